@@ -1,0 +1,1 @@
+"""Learn the product state closest to an unknown quantum state from measurement counts."""

@@ -1,0 +1,1 @@
+"""Circuits that prepare, rotate, encode and disentangle. Nothing here runs them."""

@@ -1,0 +1,1 @@
+"""Measurement schemes: their experiments, decoders and error bars."""

@@ -1,0 +1,1 @@
+"""Compile, submit, budget and checkpoint batches. Nothing here interprets the bits."""

@@ -1,0 +1,67 @@
+"""What a planner asks for, and what it costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn._storage import Storable
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Prepare the state, apply ``stages``, then measure every wire once for each setting.
+
+    Wire i < n is the source's qubit i. Further wires are ancillas that start in ``|0⟩``.
+
+    Attributes:
+        bases: A (settings, wires, 2) array of unit vectors: the state that reads as 0.
+        stages: Unitary circuits on the first wires. Experiments that begin with the same circuit
+            objects, in any batch, share the work of compiling them: never modify one.
+        prepare: False leaves out the preparation, to calibrate the readout on ``|0…0⟩``.
+    """
+
+    bases: np.ndarray
+    stages: tuple[QuantumCircuit, ...] = ()
+    prepare: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Experiments that run as one job, with ``shots`` shots for every setting.
+
+    The answer is a list with a (settings, shots, wires) boolean array for each experiment. A
+    sampler may return more shots than were asked for, so decoders read the count off the array.
+    """
+
+    experiments: tuple[Experiment, ...]
+    shots: int
+
+    @property
+    def settings(self) -> int:
+        """The number of bound circuits."""
+        return sum(len(experiment.bases) for experiment in self.experiments)
+
+    @property
+    def total_shots(self) -> int:
+        """The number of copies of the state that the batch asks for."""
+        return self.settings * self.shots
+
+
+@dataclass(frozen=True)
+class Usage(Storable):
+    """What the sampler ran: ``shots`` in all, ``circuits`` counting each setting, and ``jobs``."""
+
+    shots: int = 0
+    circuits: int = 0
+    jobs: int = 0
+
+    def __add__(self, other: Usage) -> Usage:
+        return Usage(
+            self.shots + other.shots, self.circuits + other.circuits, self.jobs + other.jobs
+        )
+
+    def __str__(self) -> str:
+        return f"{self.shots:,} shots, {self.circuits:,} circuits, {self.jobs:,} jobs"

@@ -1,0 +1,1 @@
+"""Planners that choose the next batch from the counts so far."""

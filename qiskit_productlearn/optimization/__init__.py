@@ -1,0 +1,1 @@
+"""Classical solvers and upper bounds. Nothing here builds a circuit."""

@@ -1,0 +1,1 @@
+"""Product states, matrix product states and distances between them."""
