@@ -1,0 +1,317 @@
+"""Matrix product states with open ends."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
+
+from qiskit_productlearn._checks import check_count
+from qiskit_productlearn._storage import Storable
+from qiskit_productlearn.states.product import MAX_DENSE_AMPLITUDES, ProductState
+from qiskit_productlearn.states.subspace import subspace_circuit
+
+# Tensors this near to canonical are kept bit for bit, so that storing a state does not change it.
+CANONICAL_TOLERANCE = 1e-12
+# A Schmidt weight this small is rounding.
+ROUNDING_WEIGHT = 1e-24
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class MatrixProductState(Storable):
+    """The state with amplitudes ``⟨s₀ s₁ …|ψ⟩ = A₀[:, s₀, :] · A₁[:, s₁, :] ⋯``.
+
+    Args:
+        tensors: One (left, d, right) array a site, entry i for site i; the two outer bonds have
+            size 1. A site of d = 2ᵏ levels stands for k adjacent qubits, lowest bit first. Any
+            norm and gauge will do: the state is stored normalised and right-canonical,
+            Σₛ A[:, s, :]·A[:, s, :]† = 1, with its global phase kept.
+    """
+
+    tensors: tuple[np.ndarray, ...]
+
+    def __init__(self, tensors: Iterable[ArrayLike]) -> None:
+        arrays = [np.array(tensor, dtype=complex) for tensor in tensors]
+        _check_chain(arrays)
+        if not all(map(_is_right_canonical, arrays)):
+            arrays = _right_canonical(arrays)
+        for array in arrays:
+            array.setflags(write=False)
+        object.__setattr__(self, "tensors", tuple(arrays))
+
+    @classmethod
+    def from_statevector(
+        cls, state: Statevector | ArrayLike, dims: Sequence[int] | None = None
+    ) -> MatrixProductState:
+        """The exact MPS of a dense vector in Qiskit's order: site 0 is the lowest digit.
+
+        ``dims`` gives the levels of each site. The default is a ``Statevector``'s own, or qubits.
+        """
+        vector = np.asarray(state, dtype=complex)
+        if vector.ndim != 1:
+            raise ValueError(f"state must be a vector, got shape {vector.shape}")
+        if dims is None:
+            qubits = (2,) * (len(vector).bit_length() - 1)
+            dims = state.dims() if isinstance(state, Statevector) else qubits
+        if not len(dims) or math.prod(dims) != len(vector):
+            raise ValueError(f"{len(vector)} amplitudes do not fit sites of {tuple(dims)} levels")
+        if not np.isfinite(vector).all() or not vector.any():
+            raise ValueError("the vector is zero or not finite")
+        rest = (vector / abs(vector).max()).reshape(tuple(dims)[::-1]).T.reshape(-1, 1)
+        tensors = []
+        for d in reversed(dims):
+            rest, rows = _split(rest.reshape(-1, d * rest.shape[1]), None, ROUNDING_WEIGHT)
+            tensors.append(rows.reshape(len(rows), d, -1))
+        tensors[-1] = tensors[-1] * rest
+        return cls(tensors[::-1])
+
+    @classmethod
+    def from_product_state(cls, state: ProductState) -> MatrixProductState:
+        """The same state, with every bond of size 1."""
+        return cls(row[None, :d, None] for row, d in zip(state.vectors, state.dims, strict=True))
+
+    @classmethod
+    def random(
+        cls, num_qubits: int, bond_dimension: int, seed: int | np.random.Generator | None = None
+    ) -> MatrixProductState:
+        """A state of qubits whose canonical tensors are independent Haar-random isometries."""
+        check_count("num_qubits", num_qubits)
+        check_count("bond_dimension", bond_dimension)
+        rng = np.random.default_rng(seed)
+        cuts = range(num_qubits + 1)
+        bonds = [min(bond_dimension, 2 ** min(cut, num_qubits - cut)) for cut in cuts]
+        tensors = []
+        for left, right in itertools.pairwise(bonds):
+            q, r = np.linalg.qr(rng.normal(size=(2 * right, left, 2)) @ [1, 1j])
+            tensors.append((q * np.sign(np.diag(r))).T.reshape(left, 2, right))
+        return cls(tensors)
+
+    @classmethod
+    def from_aer(cls, state: tuple[Sequence[Any], Sequence[ArrayLike]]) -> MatrixProductState:
+        """Read the (Γ, λ) pair that Aer's ``save_matrix_product_state`` gives."""
+        if len(state) != 2 or len(state[0]) != len(state[1]) + 1:
+            raise ValueError("Aer's MPS is a pair: n pairs of matrices, and n − 1 Schmidt vectors")
+        gammas, lambdas = state
+        return cls(
+            np.stack(gamma, axis=1) * np.ravel(values)
+            for gamma, values in zip(gammas, [*lambdas, [1]], strict=True)
+        )
+
+    @classmethod
+    def from_quimb(cls, state: Any) -> MatrixProductState:
+        """Read a ``quimb.tensor.MatrixProductState`` with open ends; its site i is site i."""
+        if not isinstance(state, _quimb().MatrixProductState):
+            raise TypeError(f"state must be quimb's MatrixProductState, got {type(state).__name__}")
+        if state.cyclic:
+            raise ValueError("the MPS is a ring; only open ends are supported")
+        state = state.fuse_multibonds()
+        bonds = [(), *(tuple(state[i].bonds(state[i + 1])) for i in range(state.L - 1)), ()]
+        tensors = []
+        for site, (left, right) in enumerate(itertools.pairwise(bonds)):
+            array = np.asarray(state[site].transpose(*left, state.site_ind(site), *right).data)
+            tensors.append(array.reshape(len(array) if left else 1, state.phys_dim(site), -1))
+        return cls(tensors)
+
+    @property
+    def num_sites(self) -> int:
+        """The number of tensors."""
+        return len(self.tensors)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The levels of each site."""
+        return tuple(tensor.shape[1] for tensor in self.tensors)
+
+    @property
+    def num_qubits(self) -> int:
+        """The number of qubits that hold the state; every site must have 2ᵏ levels."""
+        if any(d & (d - 1) for d in self.dims):
+            raise ValueError(f"sites of {sorted(set(self.dims))} levels are not groups of qubits")
+        return sum(d.bit_length() - 1 for d in self.dims)
+
+    @property
+    def bond_dimensions(self) -> tuple[int, ...]:
+        """The n − 1 inner bonds: entry i lies between sites i and i + 1."""
+        return tuple(len(tensor) for tensor in self.tensors[1:])
+
+    def schmidt_values(self) -> tuple[np.ndarray, ...]:
+        """The non-zero Schmidt coefficients of each inner bond, largest first."""
+        return tuple(self._schmidt_form()[1])
+
+    def overlap(self, other: MatrixProductState | ProductState) -> complex:
+        """⟨self|other⟩, in time linear in the sites."""
+        if isinstance(other, ProductState):
+            other = self.from_product_state(other)
+        if not isinstance(other, MatrixProductState):
+            raise TypeError(
+                f"other must be a MatrixProductState or a ProductState, got {type(other).__name__}"
+            )
+        if self.dims != other.dims:
+            raise ValueError(f"the states differ in their sites: {self.dims} and {other.dims}")
+        edge = np.ones((1, 1), dtype=complex)
+        for bra, ket in zip(self.tensors, other.tensors, strict=True):
+            edge = np.tensordot(bra.conj(), np.tensordot(edge, ket, 1), ([0, 1], [0, 1]))
+        return complex(edge[0, 0])
+
+    def fidelity(self, other: MatrixProductState | ProductState) -> float:
+        """|⟨self|other⟩|²."""
+        return min(1.0, abs(self.overlap(other)) ** 2)
+
+    def compress(
+        self, bond_dimension: int | None = None, *, cutoff: float = ROUNDING_WEIGHT
+    ) -> MatrixProductState:
+        """A nearby normalised state with smaller bonds, by cutting Schmidt values bond by bond.
+
+        The fidelity lost is at most the sum of the weights cut. With no arguments nothing is lost:
+        each bond shrinks to its rank.
+
+        Args:
+            bond_dimension: The largest bond to keep.
+            cutoff: The total Schmidt weight that each bond may drop besides.
+        """
+        if bond_dimension is not None:
+            check_count("bond_dimension", bond_dimension)
+        if not 0 <= cutoff < 1:
+            raise ValueError(f"cutoff must be at least 0 and below 1, got {cutoff!r}")
+        tensors = []
+        carry = np.ones((1, 1))
+        for tensor in self.tensors[:-1]:
+            block = np.tensordot(carry, tensor, 1)
+            weighted, rows = _split(block.reshape(-1, block.shape[2]).T, bond_dimension, cutoff)
+            tensors.append(rows.T.reshape(*block.shape[:2], -1))
+            carry = weighted.T / np.linalg.norm(weighted)
+        return MatrixProductState([*tensors, np.tensordot(carry, self.tensors[-1], 1)])
+
+    def to_statevector(self) -> Statevector:
+        """The dense state, in Qiskit's order: site 0 is the lowest digit."""
+        if math.prod(self.dims) > MAX_DENSE_AMPLITUDES:
+            raise ValueError(f"a state of {self.num_sites} sites is too large for a dense vector")
+        dense = np.ones((1, 1), dtype=complex)
+        for tensor in reversed(self.tensors):
+            dense = (dense @ tensor.T.reshape(tensor.shape[2], -1)).reshape(-1, len(tensor))
+        return Statevector(dense[:, 0], dims=self.dims)
+
+    def to_circuit(self) -> QuantumCircuit:
+        """A staircase of ``u`` and ``cx`` gates that prepares the state, global phase included.
+
+        Each step acts on one site and the ⌈log₂ bond⌉ qubits after it; there are no ancillas. For
+        qubits, a bond of size 2 costs at most two ``cx`` between neighbours.
+        """
+        circuit = QuantumCircuit(self.num_qubits)
+        steps = []
+        start = circuit.num_qubits
+        gauge = np.ones((1, 1))
+        # From the last site, so that each step can hand its choice of inputs to the one before.
+        for tensor in reversed(self.compress().tensors):
+            start -= tensor.shape[1].bit_length() - 1
+            step, gauge = subspace_circuit((tensor @ gauge.T).T.reshape(-1, len(tensor)))
+            steps.append((step, range(start, start + step.num_qubits)))
+        for step, wires in reversed(steps):
+            circuit.compose(step, wires, inplace=True)
+        circuit.global_phase += np.angle(gauge[0, 0])
+        return circuit
+
+    def to_aer(self) -> tuple[list[tuple[np.ndarray, ...]], list[np.ndarray]]:
+        """The (Γ, λ) pair that Aer's ``set_matrix_product_state`` takes. Needs qubit sites."""
+        if set(self.dims) != {2}:
+            raise ValueError(f"Aer needs qubit sites, and these have {max(self.dims)} levels")
+        tensors, lambdas = self._schmidt_form()
+        gammas = [t / values for t, values in zip(tensors, [*lambdas, 1], strict=True)]
+        return [(gamma[:, 0].copy(), gamma[:, 1].copy()) for gamma in gammas], lambdas
+
+    def to_quimb(self) -> Any:
+        """The state as a ``quimb.tensor.MatrixProductState``; site i stays site i.
+
+        quimb's dense vectors have site 0 as their highest digit, the reverse of Qiskit's.
+        """
+        arrays = [tensor.copy() for tensor in self.tensors]
+        arrays[0] = arrays[0][0]
+        arrays[-1] = arrays[-1][..., 0]
+        return _quimb().MatrixProductState(arrays, shape="lpr")
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the stored tensors are identical. :meth:`fidelity` compares the states."""
+        return (
+            isinstance(other, MatrixProductState)
+            and self.num_sites == other.num_sites
+            and all(map(np.array_equal, self.tensors, other.tensors))
+        )
+
+    def __repr__(self) -> str:
+        bond = max(self.bond_dimensions, default=1)
+        return f"<MatrixProductState of {self.num_sites} sites, bond dimension {bond}>"
+
+    def _schmidt_form(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Right-canonical tensors whose bonds are in their Schmidt bases, and the coefficients."""
+        tensors = list(self.compress().tensors)
+        values = [np.ones(1)]
+        for site in range(self.num_sites - 1):
+            block = values[-1][:, None, None] * tensors[site]
+            _, spectrum, rows = np.linalg.svd(block.reshape(-1, block.shape[2]), False)
+            tensors[site] = tensors[site] @ rows.conj().T
+            tensors[site + 1] = np.tensordot(rows, tensors[site + 1], 1)
+            values.append(spectrum)
+        return tensors, values[1:]
+
+
+def _check_chain(arrays: list[np.ndarray]) -> None:
+    if not arrays:
+        raise ValueError("tensors must hold at least one site")
+    bond = 1
+    for site, array in enumerate(arrays):
+        if array.ndim != 3 or not array.size:
+            raise ValueError(f"tensor {site} must have shape (left, d, right), got {array.shape}")
+        if len(array) != bond:
+            raise ValueError(f"tensor {site} must have a left bond of {bond}, got {array.shape}")
+        if not np.isfinite(array).all() or not array.any():
+            raise ValueError(f"tensor {site} is zero or not finite")
+        bond = array.shape[2]
+    if bond != 1:
+        raise ValueError(f"the last tensor must have a right bond of 1, got {arrays[-1].shape}")
+
+
+def _is_right_canonical(tensor: np.ndarray) -> bool:
+    rows = tensor.reshape(len(tensor), -1)
+    # The first test keeps huge entries from overflowing in the second.
+    return bool(
+        abs(rows).max() < 2
+        and abs(rows @ rows.conj().T - np.eye(len(rows))).max() < CANONICAL_TOLERANCE
+    )
+
+
+def _right_canonical(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """One sweep of QR steps. Each drops its scale, which would overflow on a long chain."""
+    tensors = []
+    carry = np.ones((1, 1))
+    for array in reversed(arrays):
+        block = (array / abs(array).max()) @ carry
+        q, r = np.linalg.qr(block.reshape(len(block), -1).T)
+        if not r.any():
+            raise ValueError("the tensors multiply to the zero vector")
+        tensors.append(q.T.reshape(-1, *block.shape[1:]))
+        carry = r.T / abs(r).max()
+    tensors[-1] = tensors[-1] * carry
+    return tensors[::-1]
+
+
+def _split(matrix: np.ndarray, rank: int | None, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """Factor into (weighted columns, orthonormal rows), less a share ``cutoff`` of the weight."""
+    columns, values, rows = np.linalg.svd(matrix, full_matrices=False)
+    tails = np.cumsum(values[::-1] ** 2)[::-1]
+    keep = min(int(np.sum(tails > cutoff * tails[0])), rank or len(values))
+    return columns[:, :keep] * values[:keep], rows[:keep]
+
+
+def _quimb() -> Any:
+    try:
+        import quimb.tensor
+    except ImportError as error:
+        raise ImportError('this needs quimb: pip install "qiskit-productlearn[quimb]"') from error
+    return quimb.tensor
