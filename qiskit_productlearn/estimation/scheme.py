@@ -5,7 +5,6 @@ A root is a product state on some of the qubits. Its frame has ``|0⟩ = vectors
 qubits in that frame, and eᵢ is the string whose only 1 is on the root's i-th qubit.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -68,11 +67,14 @@ class Survey(Protocol):
         """
 
     def block(self, max_weight: int) -> np.ndarray:
-        """The Hermitian, unprojected ⟨x|ρ|y⟩ for x, y in :func:`low_weight_strings`."""
+        """The Hermitian, unprojected ⟨x|ρ|y⟩ for x, y in ``low_weight_strings``."""
 
 
 class Scheme(Protocol):
     """A way to measure ρ near roots."""
+
+    def check(self, num_qubits: int, max_weight: int) -> None:
+        """Refuse, before any shot is spent, a size that this scheme cannot survey."""
 
     def survey(
         self, run: Run, layers: Sequence[Sequence[Root]], shots: int, max_weight: int
@@ -83,12 +85,3 @@ class Scheme(Protocol):
         ``max_weight`` 1 only ``fidelity``, ``z`` and ``noise`` are used. For m qubits, planners
         expect ``noise`` to be near 2m/shots.
         """
-
-
-def low_weight_strings(num_qubits: int, max_weight: int) -> list[tuple[int, ...]]:
-    """The positions of the ones in each string of low weight: lightest first, then by position."""
-    return [
-        ones
-        for weight in range(min(max_weight, num_qubits) + 1)
-        for ones in itertools.combinations(range(num_qubits), weight)
-    ]

@@ -1,0 +1,53 @@
+"""Slow, obvious linear algebra that the tests compare against."""
+
+import functools
+
+import numpy as np
+from qiskit.quantum_info import DensityMatrix, partial_trace
+
+from qiskit_productlearn.states.qubits import orthogonal
+
+
+def frame(vectors):
+    """The unitary whose column x is the string x in the frame of a product state."""
+    columns = np.stack([vectors, orthogonal(vectors)], axis=-1)
+    return functools.reduce(np.kron, columns[::-1])
+
+
+def in_frame(rho, vectors):
+    unitary = frame(vectors)
+    return unitary.conj().T @ rho @ unitary
+
+
+def marginal(rho, qubits):
+    """The state of increasing ``qubits``."""
+    state = DensityMatrix(rho)
+    return partial_trace(state, sorted(set(range(state.num_qubits)) - set(qubits))).data
+
+
+def fidelity(rho, vectors):
+    vector = functools.reduce(np.kron, vectors[::-1])
+    return float((vector.conj() @ rho @ vector).real)
+
+
+def answer(planner, rho, rng, flips=None):
+    """Run a planner on a density matrix; ``flips[q, b]`` is a readout error rate."""
+    size = len(rho).bit_length() - 1
+
+    def sample(basis, shots):
+        unitary = frame(basis)
+        chances = np.maximum(np.sum(unitary.conj() * (rho @ unitary), axis=0).real, 0)
+        outcomes = rng.choice(len(rho), size=shots, p=chances / chances.sum())
+        bits = outcomes[:, None] >> np.arange(size) & 1
+        if flips is not None:
+            bits ^= rng.random(bits.shape) < flips[np.arange(size), bits]
+        return bits.astype(bool)
+
+    try:
+        batch = next(planner)
+        while True:
+            batch = planner.send(
+                [np.array([sample(b, batch.shots) for b in e.bases]) for e in batch.experiments]
+            )
+    except StopIteration as finished:
+        return finished.value
