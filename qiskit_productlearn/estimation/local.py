@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qiskit_productlearn.estimation.run import Planner, Run
-from qiskit_productlearn.estimation.scheme import Curvature, Root, Survey
+from qiskit_productlearn.estimation.scheme import Curvature, Root, Survey, layer_frame
 from qiskit_productlearn.execution.batch import Batch, Experiment
 from qiskit_productlearn.states.qubits import PAULI_BASES, orthogonal
 from qiskit_productlearn.states.strings import low_weight_strings
@@ -67,9 +67,7 @@ class LocalScheme:
 
 
 def _experiment(layer: Sequence[Root], axes: np.ndarray) -> Experiment:
-    frame = np.tile(PAULI_BASES[Z], (axes.shape[1], 1))
-    for root in layer:
-        frame[root.qubits] = root.vectors
+    frame = layer_frame(layer, axes.shape[1])
     amplitudes = PAULI_BASES[axes]
     return Experiment(amplitudes[..., :1] * frame + amplitudes[..., 1:] * orthogonal(frame))
 
@@ -144,7 +142,8 @@ class LocalSurvey:
         for row, ones in zip(member, strings, strict=True):
             row[list(ones)] = True
         # Strings padded with an extra qubit whose factors are all 1.
-        positions = np.array([ones + (size,) * (len(strings[-1]) - len(ones)) for ones in strings])
+        padded = [ones + (size,) * (len(strings[-1]) - len(ones)) for ones in strings]
+        positions = np.array(padded, dtype=int)
         # The table has rank one on a qubit where x and y differ or lie along Z, so a setting's
         # estimate is an outer product, less the entries that its axes cannot see.
         along_z = np.arange(3)[:, None] == Z
@@ -154,8 +153,8 @@ class LocalSurvey:
             values = np.where(bits, entries[:, 1], entries[:, 0])
             values = np.concatenate([values, np.ones((len(values), 1))], axis=1)
             is_z = np.append(axes == Z, False)[positions]
-            in_z = np.where(is_z, values[:, positions.astype(int)], 1).prod(axis=-1)
-            across = np.where(is_z, 1, values[:, positions.astype(int)]).prod(axis=-1)
+            in_z = np.where(is_z, values[:, positions], 1).prod(axis=-1)
+            across = np.where(is_z, 1, values[:, positions]).prod(axis=-1)
             sums = (across * in_z * weights[:, None]).T @ across.conj()
             z_part, rest = member[:, axes == Z] * 1.0, member[:, axes != Z] * 1.0
             seen = (z_part @ (1 - z_part).T == 0) & (rest @ rest.T == 0)

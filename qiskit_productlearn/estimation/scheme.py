@@ -22,6 +22,14 @@ class Root:
     vectors: np.ndarray
 
 
+def layer_frame(layer: Sequence[Root], num_qubits: int) -> np.ndarray:
+    """The (n, 2) product state made of disjoint roots, with ``|0⟩`` on the other qubits."""
+    frame = np.tile(np.array([1, 0], dtype=complex), (num_qubits, 1))
+    for root in layer:
+        frame[root.qubits] = root.vectors
+    return frame
+
+
 @dataclass(frozen=True, eq=False)
 class Curvature:
     """The second-order terms of F(π_z) around a root.

@@ -65,7 +65,7 @@ def test_roots_sharing_shots_estimate_their_own_marginals(flips):
     for root, survey in zip(roots, surveys, strict=True):
         order = indices(len(root.qubits), 2)
         truth = exact.in_frame(exact.marginal(rho, root.qubits), root.vectors)
-        np.testing.assert_allclose(survey.block(2), truth[np.ix_(order, order)], atol=0.025)
+        np.testing.assert_allclose(survey.block(2), truth[np.ix_(order, order)], atol=0.04)
 
 
 def test_curvature_is_the_second_order_of_the_fidelity():

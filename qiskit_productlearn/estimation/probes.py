@@ -1,0 +1,49 @@
+"""Direct measurement of candidates in their own bases."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_productlearn.estimation.fidelity import zero_scores
+from qiskit_productlearn.estimation.run import Planner, Run
+from qiskit_productlearn.estimation.scheme import Root, layer_frame
+from qiskit_productlearn.execution.batch import Batch, Experiment
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What the shots in a root's own basis show.
+
+    Attributes:
+        fidelity: The share of shots with no 1.
+        nearness: The mean of 2^−(number of ones). It also sees the mass around the root, so it
+            stays large where the fidelity has a node.
+    """
+
+    fidelity: float
+    nearness: float
+    shots: int
+
+    @property
+    def error(self) -> float:
+        """The standard error of the fidelity, never zero."""
+        chance = min(1.0, max(0.0, self.fidelity))
+        return float(np.sqrt((chance * (1 - chance) + 1 / self.shots) / self.shots))
+
+
+def probe(run: Run, layers: Sequence[Sequence[Root]], shots: int) -> Planner[list[list[Probe]]]:
+    """Measure every root in one job. The roots of a layer are disjoint and share their shots."""
+    bases = np.array([layer_frame(layer, run.num_qubits) for layer in layers])
+    (results,) = yield Batch((Experiment(bases),), shots)
+    return [
+        [
+            Probe(
+                float(zero_scores(run, bits, root.qubits).mean()),
+                float(np.mean(0.5 ** bits[:, root.qubits].sum(axis=1))),
+                len(bits),
+            )
+            for root in layer
+        ]
+        for layer, bits in zip(layers, results, strict=True)
+    ]
