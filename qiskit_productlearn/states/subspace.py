@@ -54,6 +54,11 @@ def complete_basis(columns: np.ndarray) -> np.ndarray:
     return np.hstack([columns, rest])
 
 
+def column_phases(columns: np.ndarray) -> np.ndarray:
+    """The phase of each column against a fixed generic vector. Dividing by it fixes the gauge."""
+    return np.exp(1j * np.angle(np.exp(1j * np.arange(len(columns)) ** 2) @ columns))
+
+
 def _frame(vector: np.ndarray) -> np.ndarray:
     return np.stack([vector, orthogonal(vector)], axis=1)
 
@@ -114,6 +119,9 @@ def _half_space(unitary: np.ndarray) -> QuantumCircuit:
     half = len(unitary) // 2
     top = half.bit_length() - 1
     (upper, lower), angles, _ = cossin(unitary, half, half, separate=True)
+    # The decomposition leaves these phases open, and they decide which input goes where.
+    gauge = column_phases(upper).conj()
+    upper, lower = upper * gauge, lower * gauge
     circuit = QuantumCircuit(top + 1)
 
     # A multiplexed Ry along a Gray code, with cz for cx. Its last cz is folded into ``lower``.

@@ -1,0 +1,85 @@
+"""Unitaries that free the first qubits of a window, and the state that a chain of them defines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Operator
+
+from qiskit_productlearn.states.mps import MatrixProductState
+from qiskit_productlearn.states.subspace import column_phases, subspace_circuit
+
+
+@dataclass(frozen=True, eq=False)
+class Disentangler:
+    """A circuit that carries a subspace to the states whose first ``freed`` qubits are 0.
+
+    Attributes:
+        kept: The subspace, as columns: column x is the state that becomes ``|0…0⟩|x⟩``. The
+            circuit's qubit 0 is the lowest bit of the rows.
+    """
+
+    circuit: QuantumCircuit
+    kept: np.ndarray
+
+    @property
+    def freed(self) -> int:
+        """The number of qubits that end in ``|0⟩``."""
+        return (len(self.kept) // self.kept.shape[1]).bit_length() - 1
+
+    @property
+    def gates(self) -> int:
+        """The number of two-qubit gates."""
+        return self.circuit.num_nonlocal_gates()
+
+
+def disentangle(density: np.ndarray, carry: int) -> Disentangler:
+    """The disentangler that keeps the 2^``carry`` top eigenvectors of a Hermitian ``density``."""
+    width = len(density).bit_length() - 1
+    columns = np.linalg.eigh(density)[1][:, ::-1][:, : 2**carry]
+    # The synthesis takes its inputs on the lowest qubits, and the carry leaves on the highest.
+    circuit, _ = subspace_circuit(mirror(columns / column_phases(columns)))
+    circuit = circuit.reverse_bits()
+    return Disentangler(circuit.inverse(), Operator(circuit).data[:, :: 2 ** (width - carry)])
+
+
+def mirror(array: np.ndarray) -> np.ndarray:
+    """Reverse the order of the qubits that index the rows."""
+    width = len(array).bit_length() - 1
+    split = array.reshape((2,) * width + (-1,))
+    return split.transpose(*range(width)[::-1], width).reshape(array.shape)
+
+
+def entangle(
+    core: MatrixProductState, steps: Sequence[tuple[Disentangler, bool]]
+) -> MatrixProductState:
+    """The state U₁†…Uₘ†·|0…0⟩|core⟩|0…0⟩, with one site a qubit.
+
+    Args:
+        core: The state of the qubits that no step freed.
+        steps: Each disentangler in the order applied, and whether it acted, mirrored, on the last
+            live qubits and not on the first.
+    """
+    tensors = list(core.tensors)
+    for step, at_end in reversed(steps):
+        tensors = _flip(_extend(_flip(tensors), step)) if at_end else _extend(tensors, step)
+    return MatrixProductState(tensors).compress()
+
+
+def _flip(tensors: list[np.ndarray]) -> list[np.ndarray]:
+    return [tensor.T for tensor in reversed(tensors)]
+
+
+def _extend(tensors: list[np.ndarray], step: Disentangler) -> list[np.ndarray]:
+    """Apply the isometry ``step.kept`` to the first sites, which adds the freed ones."""
+    carry = step.circuit.num_qubits - step.freed
+    block = np.ones((1, 1))
+    for tensor in tensors[:carry]:
+        block = np.einsum("xa,asb->sxb", block, tensor).reshape(-1, tensor.shape[2])
+    rest = mirror(step.kept @ block).reshape(1, -1)
+    head = []
+    for _ in range(step.circuit.num_qubits - 1):
+        q, rest = np.linalg.qr(rest.reshape(2 * len(rest), -1))
+        head.append(q.reshape(-1, 2, len(rest)))
+    return [*head, rest.reshape(len(rest), 2, -1), *tensors[carry:]]
