@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv
+from scipy.optimize import brentq
+from scipy.special import betaincinv, rel_entr
 
 
 def binomial_upper(hits: ArrayLike, shots: ArrayLike, delta: float) -> np.ndarray:
@@ -35,3 +36,15 @@ def bernstein_deviation(variance: float, reach: float, shots: int, delta: float)
     log = math.log(1 / delta)
     linear = reach * log / (3 * shots)
     return linear + math.sqrt(linear**2 + 2 * variance * log / shots)
+
+
+def bounded_mean_upper(mean: float, shots: int, delta: float) -> float:
+    """Hoeffding's relative-entropy upper bound on the mean of independent terms in [0, 1]."""
+
+    def slack(top: float) -> float:
+        return shots * (rel_entr(mean, top) + rel_entr(1 - mean, 1 - top)) + math.log(delta)
+
+    nearly_one = 1 - 1e-12
+    if mean >= nearly_one or slack(nearly_one) <= 0:
+        return 1.0
+    return float(brentq(slack, mean, nearly_one))

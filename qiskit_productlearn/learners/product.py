@@ -1,0 +1,194 @@
+"""Learn the closest product state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn._checks import check_choice, check_epsilon, check_fraction
+from qiskit_productlearn.estimation.fidelity import fidelity_shots, measure_fidelity
+from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
+from qiskit_productlearn.estimation.scheme import Scheme
+from qiskit_productlearn.estimation.schemes import scheme_named
+from qiskit_productlearn.execution.batch import Usage
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.certify import Certification
+from qiskit_productlearn.learners.closest import by_cover, by_high_fidelity, solve_leaves
+from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
+from qiskit_productlearn.learners.merge import CoverRules
+from qiskit_productlearn.learners.proof import Proof
+from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.states.product import ProductState
+
+METHODS = ("auto", "high_fidelity", "cover")
+# The least OPT for which the paper's high-fidelity learner must succeed.
+PROMISE = 5 / 6
+# Share of delta for the fidelity's interval. The upper bounds and any later looks have the rest.
+FIDELITY_DELTA = 0.6
+# Under a budget the final estimate takes at most this share of it.
+RESERVE_SHARE = 0.2
+# A proof has to fit two error bars and the true gap into epsilon, so the search aims this low.
+CERTIFY_SHARE = 0.4
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ProductStateResult(LearnerResult):
+    """The answer of :func:`learn_product_state`.
+
+    Both intervals hold together with probability 1 − ``delta``, whatever the search did.
+    ``stop_reason`` is ``"converged"``, ``"certified"``, ``"not_certifiable"`` (a proof was asked
+    for, and ``notes`` says why there is none), ``"promise_violated"`` or ``"max_shots"``.
+
+    Attributes:
+        state: The best product state found.
+        fidelity: ⟨state|ρ|state⟩, measured on fresh shots.
+        fidelity_interval: Its confidence interval.
+        opt_interval: A confidence interval for OPT, the best fidelity of any product state.
+        certified: Whether ``opt_interval`` is at most ``epsilon`` wide, which proves that
+            ``state`` is within ``epsilon`` of the best. Otherwise a better state may exist.
+    """
+
+    _title = "Closest product state"
+
+    state: ProductState
+    fidelity: float
+    fidelity_interval: tuple[float, float]
+    opt_interval: tuple[float, float]
+    certified: bool
+
+    @property
+    def geometric_entanglement(self) -> float:
+        """1 − ``fidelity``. For a mixed state this is not the convex-roof measure."""
+        return 1 - self.fidelity
+
+    def _rows(self) -> list[tuple[str, str]]:
+        proof = f"yes, within {self.epsilon:g} of the best"
+        return [
+            ("qubits", str(self.state.num_qubits)),
+            ("fidelity", f"{self.fidelity:.4f} in {self._format_interval(self.fidelity_interval)}"),
+            ("best possible (OPT)", f"in {self._format_interval(self.opt_interval)}"),
+            ("geometric entanglement", f"{self.geometric_entanglement:.4f}"),
+            ("certified", proof if self.certified else "no, a better state is not ruled out"),
+            *super()._rows(),
+        ]
+
+
+def learn_product_state(
+    source: StateSource | QuantumCircuit,
+    *,
+    epsilon: float = 0.02,
+    method: str = "auto",
+    measurement: str = "local",
+    certify: bool = False,
+    delta: float = 0.01,
+    seed: Seed = None,
+    callback: Callback = None,
+    progress: bool | None = None,
+) -> ProductStateResult:
+    """Find the product state π that maximises ⟨π|ρ|π⟩, from measurement counts alone.
+
+    Args:
+        source: Where copies of ρ come from. A bare circuit runs on Aer.
+        epsilon: The accuracy of ``fidelity``, and how far below OPT the search aims to end.
+        method: ``"high_fidelity"`` takes few jobs and needs OPT ≥ 5/6; ``"cover"`` works at any
+            OPT; ``"auto"`` takes the first when the data allow it and the second otherwise.
+        measurement: ``"local"`` adds only single-qubit gates; ``"clifford"`` runs the paper's
+            encoder and random Clifford circuits.
+        certify: Spend more shots until the gap to OPT is proven to be at most ``epsilon``.
+        delta: The chance, at most, that an interval or the certificate is wrong.
+        seed: Fixes the planner's choices and the samples of the default simulator.
+        callback: Called with a :class:`Progress` after each step.
+        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+    """
+    check_epsilon(epsilon)
+    check_fraction("delta", delta)
+    check_choice("method", method, METHODS)
+    scheme = scheme_named(measurement)
+    source = as_source(source)
+    scheme.check(source.num_qubits, 1 if method == "high_fidelity" else 2)
+    problem = {
+        "learner": "learn_product_state",
+        "epsilon": float(epsilon),
+        "method": method,
+        "measurement": measurement,
+        "certify": bool(certify),
+        "delta": float(delta),
+    }
+    return drive(
+        source,
+        lambda run: _plan(run, scheme, method, bool(certify), float(epsilon), float(delta)),
+        problem,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+    )
+
+
+def _plan(
+    run: Run, scheme: Scheme, method: str, certify: bool, epsilon: float, delta: float
+) -> Planner[ProductStateResult]:
+    final_shots = fidelity_shots(epsilon, FIDELITY_DELTA * delta / 2)
+    run.reserve = int(np.ceil(min(final_shots, RESERVE_SHARE * run.shots_left)))
+    search = Search(run, scheme, epsilon * (CERTIFY_SHARE if certify else 1), delta)
+    proof = Proof(search, (1 - FIDELITY_DELTA) * delta)
+    converged = True
+    try:
+        if method == "high_fidelity":
+            converged = yield from by_high_fidelity(search, proof)
+        else:
+            rules = CoverRules()
+            covers = yield from solve_leaves(search, proof, rules)
+            yield from by_cover(search, covers, rules, auto=method == "auto")
+    except OutOfShots:
+        search.cut_short = True
+
+    estimate = yield from measure_fidelity(
+        run, search.best, epsilon, FIDELITY_DELTA * delta, guess=search.fidelity
+    )
+    answer = Certification(proof, estimate, epsilon)
+    run.report("measuring the fidelity", run.num_qubits, (estimate.value,), answer.opt_interval)
+    if certify and converged:
+        yield from answer.tighten()
+
+    reason, notes = "converged", []
+    if certify:
+        reason = "certified" if answer.proven else "not_certifiable"
+        if converged and not answer.proven:
+            notes.append(f"No proof: {proof.obstacle}.")
+    if (search.cut_short or answer.estimate.error > epsilon) and reason != "certified":
+        reason = "max_shots"
+    elif method == "high_fidelity" and (not converged or answer.estimate.interval[1] < PROMISE):
+        notes.append(
+            "The promise OPT >= 5/6 looks false, though the search still found a peak above 2/3."
+            if converged
+            else 'The promise OPT >= 5/6 looks false, so this state may be poor: use method="auto".'
+        )
+        reason = reason if reason == "certified" else "promise_violated"
+    return ProductStateResult(
+        state=ProductState(answer.vectors),
+        fidelity=answer.estimate.value,
+        fidelity_interval=answer.estimate.interval,
+        opt_interval=answer.opt_interval,
+        certified=answer.proven,
+        usage=run.usage,
+        stop_reason=reason,
+        history=tuple(run.history),
+        epsilon=epsilon,
+        delta=delta,
+        notes=tuple(notes),
+    )
+
+
+def forecast_learn_product_state(
+    num_qubits: int,
+    *,
+    epsilon: float = 0.02,
+    method: str = "auto",
+    measurement: str = "local",
+    certify: bool = False,
+    delta: float = 0.01,
+) -> Usage:
+    """The typical cost; for ``auto``, that of a state that is far from a product."""
+    shots = int(6 * num_qubits / epsilon + 2 / epsilon**2)
+    return Usage(shots, 500, 6) if method == "high_fidelity" else Usage(5 * shots, 5000, 20)
