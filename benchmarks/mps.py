@@ -112,7 +112,8 @@ def row(name: str, n: int, bond: int, seeds: range) -> list[object]:
 def gate_counts(width: int) -> list[object]:
     unitary = random_unitary(2**width, width).data
     kept = unitary[:, : 2 ** (width - 1)]
-    step = disentangle(kept @ kept.conj().T, width - 1)
+    density = kept @ kept.conj().T / kept.shape[1]
+    step = disentangle(density, width - 1, 1e-4, np.random.default_rng(width))
     return [width, 2 ** (width - 1), step.gates, qs_decomposition(unitary).num_nonlocal_gates()]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
+from qiskit_productlearn.circuits.line_fit import fit_line
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.subspace import column_phases, subspace_circuit
 
@@ -34,14 +35,23 @@ class Disentangler:
         return self.circuit.num_nonlocal_gates()
 
 
-def disentangle(density: np.ndarray, carry: int) -> Disentangler:
-    """The disentangler that keeps the 2^``carry`` top eigenvectors of a Hermitian ``density``."""
-    width = len(density).bit_length() - 1
-    columns = np.linalg.eigh(density)[1][:, ::-1][:, : 2**carry]
-    # The synthesis takes its inputs on the lowest qubits, and the carry leaves on the highest.
-    circuit, _ = subspace_circuit(mirror(columns / column_phases(columns)))
-    circuit = circuit.reverse_bits()
-    return Disentangler(circuit.inverse(), Operator(circuit).data[:, :: 2 ** (width - carry)])
+def disentangle(
+    density: np.ndarray, carry: int, tolerance: float, rng: np.random.Generator
+) -> Disentangler:
+    """A disentangler that keeps the 2^``carry`` top eigenvectors of a Hermitian ``density``.
+
+    It may lose ``tolerance`` more of the weight than they do, if that saves gates.
+    """
+    values, vectors = np.linalg.eigh(density)
+    columns = (vectors / column_phases(vectors))[:, ::-1][:, : 2**carry]
+    freed = len(density).bit_length() - 1 - carry
+    # What leaks from an eigenvector makes room for at least the smallest eigenvalue.
+    weights = values[::-1][: 2**carry] - values[0]
+    # The exact synthesis takes its inputs on the lowest qubits; the carry leaves on the highest.
+    exact = subspace_circuit(mirror(columns))[0].reverse_bits().inverse()
+    fitted = fit_line(columns * np.sqrt(weights), freed, tolerance, exact.num_nonlocal_gates(), rng)
+    circuit = exact if fitted is None else fitted
+    return Disentangler(circuit, Operator(circuit).data[:: 2**freed].conj().T)
 
 
 def mirror(array: np.ndarray) -> np.ndarray:

@@ -33,6 +33,8 @@ SHOTS_PER_QUBIT = 80
 SHOTS_FOR_TIES = 10
 # A carry qubit in full use multiplies a step's loss by up to 8, and a spare one by far less.
 NEEDED_CARRY_COST, SPARE_CARRY_COST = 6, 3
+# The share of ε that all the disentanglers together may give up to save gates.
+SYNTHESIS_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -123,14 +125,20 @@ class Sweep:
                 return entangle(MatrixProductState.from_statevector(core), self.steps)
             stage = QuantumCircuit(run.num_qubits)
             for end, matrix in enumerate(seen.matrices):
-                self._advance(stage, end, matrix, carry, seen.shots)
+                self._advance(run, stage, end, matrix, carry, seen.shots)
             if stage.data:
                 self.stages += (stage,)
             survival = float(np.clip(1 - seen.discarded.sum(), 0, 1))
             run.report("disentangled", len(self.freed), (survival,))
 
     def _advance(
-        self, stage: QuantumCircuit, end: int, matrix: np.ndarray, paid_carry: int, shots: int
+        self,
+        run: Run,
+        stage: QuantumCircuit,
+        end: int,
+        matrix: np.ndarray,
+        paid_carry: int,
+        shots: int,
     ) -> None:
         """Take every step at one end that the measured ``matrix`` covers."""
         for taken in range(self.carries[end] + 1, len(matrix).bit_length()):
@@ -147,7 +155,8 @@ class Sweep:
             if carry > paid_carry:
                 return
             if carry < width:
-                step = disentangle(window, carry)
+                tolerance = SYNTHESIS_SHARE * self.plan.epsilon / run.num_qubits
+                step = disentangle(window, carry, tolerance, run.rng)
                 self._apply(stage, end, step)
                 blocks = np.einsum("ax,iajb,by->ixjy", step.kept.conj(), blocks, step.kept)
                 matrix = blocks.reshape(rest << carry, -1)
