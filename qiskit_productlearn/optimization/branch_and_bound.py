@@ -151,7 +151,7 @@ class _Corners:
         # one. No flip improves the maximiser, so only an even number of flips can lower its value,
         # and by no more than their total weight times the distance to the floor.
         x = np.array([stretch.max() - 1 for stretch in stretches]) / 2
-        self.even_weight = (np.prod(1 + 2 * x) + 1) / 2 - np.prod(1 + x)
+        self.even_weight = float((np.prod(1 + 2 * x) + 1) / 2 - np.prod(1 + x))
         keys = np.zeros((1, cells.shape[1]), dtype=np.int64)
         for mesh, triangles in zip(meshes, cells, strict=True):
             keys = keys[:, None] * len(mesh.points) + mesh.triangles.T[:, triangles]

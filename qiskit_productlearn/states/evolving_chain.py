@@ -1,0 +1,129 @@
+"""Exact evolution of a chain of qubits under gates and channels.
+
+Aer's matrix-product method samples channels instead of averaging them, and at a bond limit it
+truncates without saying so. An upper bound can rest on neither.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import scipy.linalg
+
+# Schmidt weights that add up to less than this are dropped at each step, as Aer drops them.
+DROPPED_WEIGHT = 1e-16
+
+
+class TooEntangledError(ValueError):
+    """A bond outgrew its limit."""
+
+
+class EvolvingChain:
+    """A purified chain that starts in ``|0…0⟩``.
+
+    Each tensor is (left, 2, hidden, right); the hidden leg is traced out. Tensors left of the
+    centre are left-canonical and those right of it right-canonical.
+    """
+
+    def __init__(self, num_qubits: int, max_bond: int) -> None:
+        self._tensors = [np.array([1, 0j]).reshape(1, 2, 1, 1)] * num_qubits
+        self._centre = 0
+        self._max_bond = max_bond
+
+    def apply(self, kraus: np.ndarray, sites: Sequence[int]) -> None:
+        """Apply Kraus operators (count, 2ᵏ, 2ᵏ) to k sites, the first being the lowest bit."""
+        first, width = min(sites), len(sites)
+        if width == len(kraus) == 1:
+            tensor = self._tensors[first]
+            turned = kraus[0] @ tensor.reshape(len(tensor), 2, -1)
+            self._tensors[first] = turned.reshape(tensor.shape)
+            return
+        swaps = [
+            position
+            for rank, site in enumerate(sorted(sites))
+            for position in range(site - 1, first + rank - 1, -1)
+        ]
+        for position in swaps:
+            self._swap(position)
+        # One output and one input axis a site, in the order of the chain.
+        order = width - np.argsort(sites)
+        operators = kraus.reshape(-1, *(2,) * 2 * width).transpose(0, *order, *(order + width))
+        block = self._merge(first, width)
+        qubit_axes = list(range(1, 2 * width, 2))
+        block = np.tensordot(operators, block, (range(width + 1, 2 * width + 1), qubit_axes))
+        # Which operator acted joins the first site's hidden leg.
+        block = np.moveaxis(block, range(width + 1), [2, 1, *(axis + 1 for axis in qubit_axes[1:])])
+        self._split(first, block.reshape(*block.shape[:2], -1, *block.shape[4:]))
+        for position in reversed(swaps):
+            self._swap(position)
+
+    def finish(self, kept: Collection[int]) -> list[np.ndarray]:
+        """The right-canonical tensors of the kept sites, with the shortest hidden legs."""
+        for site in reversed(range(len(self._tensors))):
+            if site in kept:
+                self._split(site, self._merge(site, 1))
+            else:
+                # The whole site joins a neighbour's hidden leg.
+                first = max(site - 1, 0)
+                block = self._merge(first, 2)
+                block = block if site else block.transpose(0, 3, 4, 1, 2, 5)
+                del self._tensors[first + 1]
+                block = block.reshape(len(block), 2, -1, block.shape[-1])
+                self._split(first, block)
+        self._move_centre(0)
+        return self._tensors
+
+    def _swap(self, first: int) -> None:
+        self._split(first, self._merge(first, 2).transpose(0, 3, 4, 1, 2, 5))
+
+    def _merge(self, first: int, width: int) -> np.ndarray:
+        """Adjacent sites as one tensor that holds the centre."""
+        self._move_centre(min(max(self._centre, first), first + width - 1))
+        block = self._tensors[first]
+        for tensor in self._tensors[first + 1 : first + width]:
+            if block.size // len(tensor) * tensor[0].size > 64 * self._max_bond**2:
+                raise self._too_entangled()
+            block = np.tensordot(block, tensor, 1)
+        return block
+
+    def _split(self, first: int, block: np.ndarray) -> None:
+        """Store a merged tensor; the centre ends on its last site."""
+        if block.shape[2] > 1:
+            hidden_first = np.moveaxis(block, 2, 0)
+            _, rows = self._factor(hidden_first.reshape(block.shape[2], -1))
+            block = np.moveaxis(rows.reshape(-1, *hidden_first.shape[1:]), 0, 2)
+        while block.ndim > 4:
+            columns, rows = self._factor(block.reshape(math.prod(block.shape[:3]), -1))
+            self._tensors[first] = columns.reshape(*block.shape[:3], -1)
+            first, block = first + 1, rows.reshape(-1, *block.shape[3:])
+        self._tensors[first], self._centre = block, first
+
+    def _factor(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal columns and normalised weighted rows, as few as the matrix needs."""
+        try:
+            columns, values, rows = np.linalg.svd(matrix, full_matrices=False)
+        except np.linalg.LinAlgError:  # The fast method fails now and then on repeated values.
+            columns, values, rows = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
+        values = values[np.cumsum(values[::-1] ** 2)[::-1] > DROPPED_WEIGHT]
+        if len(values) > self._max_bond:
+            raise self._too_entangled()
+        values /= np.linalg.norm(values)
+        return columns[:, : len(values)], values[:, None] * rows[: len(values)]
+
+    def _move_centre(self, site: int) -> None:
+        tensors = self._tensors
+        for here in range(self._centre, site):
+            q, r = np.linalg.qr(tensors[here].reshape(-1, tensors[here].shape[3]))
+            tensors[here] = q.reshape(*tensors[here].shape[:3], -1)
+            tensors[here + 1] = np.tensordot(r, tensors[here + 1], 1)
+        for here in range(self._centre, site, -1):
+            q, r = np.linalg.qr(tensors[here].reshape(len(tensors[here]), -1).T)
+            tensors[here] = q.T.reshape(-1, *tensors[here].shape[1:])
+            tensors[here - 1] = tensors[here - 1] @ r.T
+        self._centre = site
+
+    def _too_entangled(self) -> TooEntangledError:
+        return TooEntangledError(
+            f"the circuit's state is too entangled to simulate: on {len(self._tensors)} wires it "
+            f"needs bonds above {self._max_bond}"
+        )
