@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmarks notebooks install-check clean
+
+demo: $(VENV)/.base
+	$(BIN)/productlearn learn examples/w6.qasm --epsilon 0.02 --seed 1
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Checks that the scripts run. For the real figures: .venv/bin/python -m benchmarks
+benchmarks: $(VENV)/.dev
+	$(BIN)/python -m benchmarks --quick
+
+# Runs the tutorials without changing their stored outputs.
+notebooks: $(VENV)/.dev
+	for notebook in $(wildcard tutorials/*.ipynb); do \
+		PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout 300 $$notebook || exit 1; \
+	done
+
+install-check:
+	PYTHON=$(PYTHON) bash .ci/check-install wheel git
+
+clean:
+	rm -rf .venv build dist .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@ $(VENV)/.base
