@@ -1,19 +1,30 @@
 """The final fidelity of an answer, from fresh shots in its own basis."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn.estimation.intervals import binomial_interval
-from qiskit_productlearn.estimation.run import Planner, Run
+from qiskit_productlearn.estimation.readout import Readout, calibration
+from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
 from qiskit_productlearn.execution.batch import Batch, Experiment
 
 # The first look is sized from a guess and nearly always suffices, so it gets most of delta.
 FIRST_LOOK_SHARE = 0.9
-# The guess is moved this far towards 1/2, where the variance is largest.
+# The look is sized for the hardest fidelity within this distance of the guess.
 GUESS_MARGIN = 0.04
+# The share of ε that is left to the calibration. It adds to the shot noise in quadrature, so an
+# even split is the cheapest.
+CALIBRATION_SHARE = 0.7
+# More calibration shots move the flip rates, and with them the width of the interval.
+MITIGATED_MARGIN = 0.96
+# A job has one shot count, so fidelity and calibration shots are mixed in about this many steps.
+MIX_STEPS = 8
+# Below this, a sampler that rounds shots up could not run the mix.
+MIN_MIXED_SHOTS = 64
 
 
 @dataclass(frozen=True)
@@ -29,13 +40,50 @@ class Estimate:
         return max(self.value - self.interval[0], self.interval[1] - self.value)
 
 
-def fidelity_shots(epsilon: float, delta: float, guess: float = 0.5) -> int:
-    """Shots after which the exact interval around a fidelity near ``guess`` is within ε."""
-    hardest = min(0.5, max(0.0, min(guess, 1 - guess)) + GUESS_MARGIN)
-    shots = math.ceil(1 / epsilon)
-    while Estimate(hardest, binomial_interval(hardest * shots, shots, delta)).error > epsilon:
+def fidelity_shots(
+    epsilon: float, delta: float, guess: float | None = None, readout: Readout | None = None
+) -> int:
+    """Shots after which the interval around a fidelity near ``guess`` is within ε.
+
+    Args:
+        guess: By default, whichever fidelity needs the most.
+        readout: Pass ``run.readout`` to size ``run.reserve``. The count then includes the cost of
+            the correction, and of the further calibration that it needs.
+    """
+    shots, calibrating = _sizes(epsilon, delta, guess, readout)
+    return shots + 2 * calibrating
+
+
+def _sizes(
+    epsilon: float, delta: float, guess: float | None, readout: Readout | None
+) -> tuple[int, int]:
+    """The shots of the state, and the further shots of each calibration setting."""
+    ends = (0.0, 1.0) if guess is None else (guess - GUESS_MARGIN, guess + GUESS_MARGIN)
+    least, most = np.clip(ends, [0, GUESS_MARGIN], [1 - GUESS_MARGIN, 1]).tolist()
+    bottom, top, calibrating = 0.0, 1.0, 0
+    if readout is not None:
+        bottom, top = readout.score_range
+        epsilon *= MITIGATED_MARGIN
+
+        def drift(shots: int) -> float:
+            return max(readout.error(fidelity, delta, shots) for fidelity in (least, most))
+
+        total = _enough(readout.shots, lambda shots: drift(shots) <= CALIBRATION_SHARE * epsilon)
+        calibrating = total - readout.shots
+        epsilon = math.sqrt(epsilon**2 - drift(total) ** 2)
+    span = top - bottom
+    rate = min(max(0.5, (least - bottom) / span), (most - bottom) / span)
+
+    def suffices(shots: int) -> bool:
+        return span * Estimate(rate, binomial_interval(rate * shots, shots, delta)).error <= epsilon
+
+    return math.ceil(1.02 * _enough(math.ceil(1 / epsilon), suffices)), calibrating
+
+
+def _enough(shots: int, suffices: Callable[[int], bool]) -> int:
+    while not suffices(shots):
         shots = math.ceil(shots * 1.02)
-    return math.ceil(shots * 1.02)
+    return shots
 
 
 def zero_scores(run: Run, bits: np.ndarray, wires: np.ndarray | None = None) -> np.ndarray:
@@ -43,14 +91,37 @@ def zero_scores(run: Run, bits: np.ndarray, wires: np.ndarray | None = None) -> 
     wires = np.arange(run.num_qubits) if wires is None else wires
     if run.readout is None:
         return ~bits[..., wires].any(axis=-1)
-    weights = run.readout.inverse[wires, 0]
-    return np.where(bits[..., wires], weights[:, 1], weights[:, 0]).prod(axis=-1)
+    scores = np.ones(bits.shape[:-1])
+    for wire, (zero, one) in zip(wires, run.readout.inverse[wires, 0], strict=True):
+        scores *= np.where(bits[..., wire], one, zero)
+    return scores
 
 
 def score_fidelity(run: Run, bits: np.ndarray, delta: float) -> Estimate:
-    """The chance of all zeros from (shots, wires) bits; the interval misses with chance ≤ δ."""
-    hits = int(zero_scores(run, bits).sum())
-    return Estimate(hits / len(bits), binomial_interval(hits, len(bits), delta))
+    """The chance of all zeros from (shots, wires) bits; the interval misses with chance ≤ δ.
+
+    The interval is Clopper and Pearson's. With readout mitigation it is taken for the scores
+    rescaled to [0, 1], whose variance a binomial bounds, and :meth:`Readout.error` is added to
+    each side in quadrature; its coverage is then approximate.
+    """
+    shots, total = len(bits), float(zero_scores(run, bits).sum())
+    value = total / shots
+    if run.readout is None:
+        return Estimate(value, binomial_interval(total, shots, delta))
+    bottom, top = run.readout.score_range
+    hits = min(max(0.0, (total - shots * bottom) / (top - bottom)), shots)
+    ends = []
+    for rate, side in zip(binomial_interval(hits, shots, delta), (-1, 1), strict=True):
+        end = bottom + rate * (top - bottom)
+        drift = run.readout.error(_clip(end), delta)
+        # The calibration's error grows with the fidelity, so take it where the interval ends.
+        drift = max(drift, run.readout.error(_clip(end + side * drift), delta))
+        ends.append(_clip(value + side * math.hypot(end - value, drift)))
+    return Estimate(_clip(value), (ends[0], ends[1]))
+
+
+def _clip(fidelity: float) -> float:
+    return min(max(0.0, fidelity), 1.0)
 
 
 def measure_fidelity(
@@ -64,19 +135,36 @@ def measure_fidelity(
 ) -> Planner[Estimate]:
     """Measure the chance that ``stages`` leave the product state ``basis``, to within ε.
 
-    This spends the reserve. If the budget is short the interval is wider, and still holds.
+    This spends the reserve. If the budget is short the interval is wider, and still holds. If the
+    readout calibration is too coarse for ε, the same job refines ``run.readout``.
     """
     run.reserve = 0
-    experiment = Experiment(basis[None], stages)
     estimate = Estimate(0.0, (0.0, 1.0))
     bits = np.zeros((0, len(basis)), dtype=bool)
-    for share, expected in ((FIRST_LOOK_SHARE, guess), (1 - FIRST_LOOK_SHARE, 0.5)):
-        shots = int(
-            min(fidelity_shots(epsilon, share * delta, expected) - len(bits), run.spendable)
-        )
-        if estimate.error <= epsilon or shots < 1:
+    for share, expected in ((FIRST_LOOK_SHARE, guess), (1 - FIRST_LOOK_SHARE, None)):
+        if estimate.error <= epsilon or run.spendable < 1:
             break
-        (fresh,) = yield Batch((experiment,), shots)
-        bits = np.concatenate([bits, fresh[0]])
+        shots, calibrating = _sizes(epsilon, share * delta, expected, run.readout)
+        try:
+            fresh, *calibrated = yield _look(
+                run, Experiment(basis[None], stages), max(1, shots - len(bits)), calibrating
+            )
+        except OutOfShots:
+            # The sampler rounds shots up, past what is left.
+            break
+        if run.readout is not None and calibrated:
+            run.readout = run.readout.pooled(Readout.from_bits(calibrated[0]))
+        bits = np.concatenate([bits, *fresh])
         estimate = score_fidelity(run, bits, share * delta)
     return estimate
+
+
+def _look(run: Run, experiment: Experiment, shots: int, calibrating: int) -> Batch:
+    """One job with about these shots, scaled down to the budget."""
+    step = math.ceil(max(shots, calibrating) / MIX_STEPS)
+    looks, repeats = math.ceil(shots / step), math.ceil(calibrating / step)
+    step = int(min(step, run.spendable / (looks + 2 * repeats)))
+    if not calibrating or step < MIN_MIXED_SHOTS:
+        return Batch((experiment,), int(min(shots, run.spendable)))
+    repeated = Experiment(experiment.bases.repeat(looks, axis=0), experiment.stages)
+    return Batch((repeated, calibration(run.num_qubits, repeats)), step)

@@ -1,21 +1,44 @@
 """The one loop that runs every learner: batches go out, bits come back."""
 
+import sys
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
+from qiskit_productlearn._checks import check_count
+from qiskit_productlearn.estimation.readout import Readout, calibration, calibration_shots
 from qiskit_productlearn.estimation.run import OutOfShots, Planner, Progress, Run, T
+from qiskit_productlearn.execution.batch import Batch
 from qiskit_productlearn.execution.source import StateSource
 
 Seed: TypeAlias = int | np.random.Generator | None
 Callback: TypeAlias = Callable[[Progress], object] | None
 
+# The calibration is sized for these when the learner has no such option.
+DEFAULT_EPSILON = 0.02
+DEFAULT_DELTA = 0.01
+# The most of ``max_shots`` that the first calibration takes, and the least that is of any use.
+CALIBRATION_BUDGET_SHARE = 0.2
+USEFUL_CALIBRATION_SHOTS = 50
+# Near 1/2 a readout says nothing, and its correction diverges.
+MAX_FLIP_RATE = 0.4
+# Without ``max_shots``, a correction that multiplies the shots by more than this is refused.
+MAX_MITIGATION_OVERHEAD = 200
+
+BAR_FORMAT = "{desc}{n_fmt} shots{postfix} [{elapsed}]"
+BUDGET_BAR_FORMAT = "{desc}|{bar}| {n_fmt} of at most {total_fmt} shots{postfix} [{elapsed}]"
+
 
 def as_source(source: StateSource | QuantumCircuit) -> StateSource:
     """Wrap a bare circuit, to run on Aer."""
+    if not isinstance(source, StateSource | QuantumCircuit):
+        raise TypeError(
+            f"source must be a QuantumCircuit or a StateSource, got {type(source).__name__}; "
+            "for a known state use closest_product_state"
+        )
     return source if isinstance(source, StateSource) else StateSource(source)
 
 
@@ -28,37 +51,103 @@ def drive(
     callback: Callback,
     progress: bool | None,
 ) -> T:
-    """Run a planner to its end.
+    """Run a planner to its end, after the readout calibration if the source asks for one.
 
     Args:
         problem: The learner's name under ``"learner"``, and the options that shape its batches,
             as JSON values. A checkpoint belongs to one problem.
         progress: Whether to show a bar. ``None`` shows one in a terminal or a notebook.
     """
-    hidden = None if progress is None else not progress
-    with (
-        source._open(seed, problem) as runner,
-        tqdm(unit=" shots", unit_scale=True, leave=False, disable=hidden) as bar,
-    ):
+    _check_options(seed, callback, progress)
+    calibrating = first_calibration_shots(source, problem)
+    with source._open(seed, problem) as runner, _bar(source, progress) as bar:
 
         def listener(step: Progress) -> None:
             bar.set_description(step.stage)
             if callback is not None:
                 callback(step)
 
+        def whole() -> Planner[T]:
+            if calibrating:
+                yield from _calibrate(run, calibrating, source.max_shots is not None)
+            return (yield from plan(run))
+
         run = Run(
             source.num_qubits, runner.planner_rng, shots_left=runner.shots_left, listener=listener
         )
-        planner = plan(run)
+        planner = whole()
         try:
             batch = next(planner)
             while True:
-                if batch.total_shots > run.spendable:
-                    batch = planner.throw(OutOfShots())
-                    continue
-                bits = runner.run(batch)
+                bits = runner.run(batch, run.spendable)
                 run.usage, run.shots_left = runner.usage, runner.shots_left
+                bar.set_postfix_str(f"{run.usage.jobs} jobs", refresh=False)
                 bar.update(run.usage.shots - bar.n)
-                batch = planner.send(bits)
+                batch = planner.throw(OutOfShots()) if bits is None else planner.send(bits)
         except StopIteration as finished:
             return finished.value
+        except OutOfShots:
+            raise ValueError(
+                f"max_shots={source.max_shots} is too small for {problem.get('learner')}: after "
+                f"{run.usage.shots:,} shots it has no answer yet, and its next job needs at least "
+                f"{batch.total_shots + run.reserve:,} more"
+            ) from None
+
+
+def first_calibration_shots(source: StateSource, problem: Mapping[str, Any]) -> int:
+    """The shots for each of the two calibration settings that start a run; 0 if there are none."""
+    if not source.mitigate_readout:
+        return 0
+    epsilon, delta = problem.get("epsilon", DEFAULT_EPSILON), problem.get("delta", DEFAULT_DELTA)
+    shots = calibration_shots(source.num_qubits, epsilon, delta)
+    if source.max_shots is not None:
+        shots = min(shots, int(CALIBRATION_BUDGET_SHARE * source.max_shots / 2))
+    if shots < USEFUL_CALIBRATION_SHOTS:
+        needed = round(2 * USEFUL_CALIBRATION_SHOTS / CALIBRATION_BUDGET_SHARE)
+        raise ValueError(f"mitigate_readout needs max_shots of {needed}, got {source.max_shots}")
+    return shots
+
+
+def _calibrate(run: Run, shots: int, capped: bool) -> Planner[None]:
+    (bits,) = yield Batch((calibration(run.num_qubits),), shots)
+    readout = Readout.from_bits(bits)
+    worst = int(readout.flips.max(axis=1).argmax())
+    if readout.flips[worst].max() > MAX_FLIP_RATE:
+        raise ValueError(
+            f"qubit {worst} of the source is misread in {readout.flips[worst].max():.0%} of shots, "
+            "which cannot be mitigated: lay the circuit out on other qubits"
+        )
+    overhead = readout.score_range[1]
+    if overhead > MAX_MITIGATION_OVERHEAD and not capped:
+        raise ValueError(
+            f"mitigating the readout of {run.num_qubits} qubits would take {overhead:.3g} times "
+            "the shots: learn fewer qubits, or set max_shots to go ahead"
+        )
+    run.readout = readout
+    run.report("calibrating the readout")
+
+
+def _check_options(seed: object, callback: object, progress: object) -> None:
+    if not (seed is None or isinstance(seed, np.random.Generator)):
+        check_count("seed", seed, minimum=0)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be callable, got {callback!r}")
+    if not (progress is None or isinstance(progress, bool | np.bool_)):
+        raise TypeError(f"progress must be True, False or None, got {progress!r}")
+
+
+def _bar(source: StateSource, progress: bool | None) -> tqdm:
+    """A text bar on standard error. Unlike a widget, it works in every notebook front end."""
+    if progress is None:
+        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+        progress = hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()
+    return tqdm(
+        desc="starting: ",
+        total=source.max_shots,
+        bar_format=BAR_FORMAT if source.max_shots is None else BUDGET_BAR_FORMAT,
+        unit_scale=True,
+        leave=False,
+        mininterval=0,
+        miniters=1,
+        disable=not progress,
+    )

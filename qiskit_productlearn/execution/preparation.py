@@ -1,0 +1,215 @@
+"""Check a user's circuit and reduce it to the state that it prepares."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import (
+    BoxOp,
+    CircuitInstruction,
+    ControlFlowOp,
+    Operation,
+    QuantumRegister,
+    Qubit,
+)
+from qiskit.circuit.library import Initialize, get_standard_gate_name_mapping
+
+# Well above the widest device. A batch of this width already holds gigabytes of bits.
+MAX_QUBITS = 10_000
+# Counted after custom gates are expanded; each takes tens of microseconds to compile.
+MAX_OPERATIONS = 2_000_000
+
+STANDARD_OPERATIONS = get_standard_gate_name_mapping()
+# These occupy a qubit without making it part of the state.
+PASSIVE = frozenset({"barrier", "delay"})
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """A circuit without final measurements, and the positions in it of the qubits to learn."""
+
+    circuit: QuantumCircuit
+    qubits: tuple[int, ...]
+    transpiled: bool
+
+
+def prepare(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> Preparation:
+    """Check ``circuit`` and copy what matters of it, so that later edits to it change nothing."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(
+            f"the state must be given as a QuantumCircuit, got {type(circuit).__name__}"
+        )
+    if not 1 <= circuit.num_qubits <= MAX_QUBITS:
+        raise ValueError(
+            f"the circuit must have 1 to {MAX_QUBITS:,} qubits, and has {circuit.num_qubits:,}"
+        )
+    if circuit.num_parameters or circuit.num_input_vars:
+        names = [free.name for free in (*circuit.parameters, *circuit.iter_input_vars())]
+        raise ValueError(
+            f"the circuit has {len(names)} unbound parameters ({', '.join(names[:5])}"
+            f"{', …' if len(names) > 5 else ''}): give them values with assign_parameters"
+        )
+    if _expanded_size(circuit, {}) > MAX_OPERATIONS:
+        raise ValueError(f"the circuit has more than {MAX_OPERATIONS:,} operations")
+    selected = _select(circuit, qubits)
+    instructions = list(
+        _drop_leading_resets(_drop_final_measurements(list(_flatten(circuit.data))))
+    )
+    classical = any(item.clbits or item.name == "store" for item in instructions)
+    clean = blank_circuit(circuit.num_qubits, circuit if classical or circuit.num_vars else None)
+    clean.global_phase = circuit.global_phase
+    renamed = dict(zip(circuit.qubits, clean.qubits, strict=True))
+    for item in instructions:
+        clean._append(item.replace(qubits=[renamed[qubit] for qubit in item.qubits]))
+    return Preparation(clean.copy(), selected, circuit.layout is not None)
+
+
+def blank_circuit(num_qubits: int, classical: QuantumCircuit | None = None) -> QuantumCircuit:
+    """An empty circuit with one quantum register and the classical data of ``classical``."""
+    if classical is None:
+        return QuantumCircuit(num_qubits)
+    register = QuantumRegister(num_qubits, unused_name("q", classical))
+    circuit = QuantumCircuit(register, classical.clbits, *filter(len, classical.cregs))
+    for variable in classical.iter_declared_vars():
+        circuit.add_uninitialized_var(variable)
+    for stretch in classical.iter_declared_stretches():
+        circuit.add_stretch(stretch)
+    return circuit
+
+
+def unused_name(name: str, circuit: QuantumCircuit) -> str:
+    """``name``, lengthened until no classical register or variable of ``circuit`` has it."""
+    taken = {item.name for item in (*circuit.cregs, *circuit.iter_vars())}
+    while name in taken:
+        name += "_"
+    return name
+
+
+def active_qubits(circuit: QuantumCircuit) -> set[int]:
+    """The positions of the qubits that ``circuit`` acts on."""
+    used = {qubit for item in circuit.data if item.name not in PASSIVE for qubit in item.qubits}
+    return {circuit.find_bit(qubit).index for qubit in used}
+
+
+def narrowed(circuit: QuantumCircuit, kept: list[int]) -> QuantumCircuit:
+    """``circuit`` on the qubits ``kept`` alone, which must include all the active ones."""
+    narrow = blank_circuit(len(kept), circuit)
+    renamed = {circuit.qubits[old]: new for old, new in zip(kept, narrow.qubits, strict=True)}
+    for item in circuit.data:
+        qubits = [renamed[qubit] for qubit in item.qubits if qubit in renamed]
+        if item.name == "barrier" and qubits:
+            narrow.barrier(qubits)
+        elif len(qubits) == len(item.qubits):
+            narrow._append(item.replace(qubits=qubits))
+    return narrow
+
+
+def _select(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> tuple[int, ...]:
+    if qubits is None:
+        layout = circuit.layout
+        return tuple(range(circuit.num_qubits) if layout is None else layout.final_index_layout())
+    if not isinstance(qubits, Iterable) or isinstance(qubits, str | set | frozenset):
+        raise TypeError(f"qubits must be an ordered sequence of qubits, got {qubits!r}")
+    selected: dict[int, None] = {}
+    for qubit in qubits:
+        if isinstance(qubit, Qubit):
+            if qubit not in circuit.qubits:
+                raise ValueError(f"qubits holds {qubit}, which is not in the circuit")
+            index = circuit.find_bit(qubit).index
+        elif isinstance(qubit, Integral) and not isinstance(qubit, bool):
+            index = int(qubit)
+        else:
+            raise TypeError(f"qubits must hold integers or Qubit objects, got {qubit!r}")
+        if not 0 <= index < circuit.num_qubits:
+            raise ValueError(
+                f"qubits holds {index}, and the circuit's qubits are 0 to {circuit.num_qubits - 1}"
+            )
+        if index in selected:
+            raise ValueError(f"qubits holds {index} twice")
+        selected[index] = None
+    if not selected:
+        raise ValueError("qubits is empty: there is nothing to learn")
+    return tuple(selected)
+
+
+def _is_custom(operation: Operation) -> bool:
+    """Whether ``operation`` is a user's own, with a definition that says what it does."""
+    base = getattr(operation, "base_class", type(operation))
+    return (
+        not base.__module__.startswith(("qiskit.circuit.library", "qiskit_aer"))
+        and getattr(operation, "definition", None) is not None
+    )
+
+
+def _expanded_size(circuit: QuantumCircuit, known: dict[tuple[str, int], int]) -> int:
+    """Count operations without expanding: a few nested definitions can hold billions."""
+    if len(circuit.data) > MAX_OPERATIONS:
+        return len(circuit.data)
+    size = 0
+    for item in circuit.data:
+        if item.is_standard_gate():
+            if any(isinstance(a, float) and not math.isfinite(a) for a in item.params):
+                raise ValueError(f"the circuit's {item.name} gate has the angles {item.params}")
+            size += 1
+        elif isinstance(item.operation, ControlFlowOp):
+            repeats = len(item.params[0]) if item.name == "for_loop" else 1
+            size += repeats * sum(_expanded_size(block, known) for block in item.operation.blocks)
+        else:
+            key = (item.name, len(item.qubits))
+            if key not in known:
+                custom = _is_custom(item.operation)
+                known[key] = _expanded_size(item.operation.definition, known) if custom else 1
+            size += known[key]
+    return size
+
+
+def _flatten(instructions: Iterable[CircuitInstruction]) -> Iterator[CircuitInstruction]:
+    """Open boxes, instructions that may hide measurements, and gates that borrow a standard name."""
+    for item in instructions:
+        if item.is_standard_gate():
+            yield item
+            continue
+        operation = item.operation
+        if isinstance(operation, BoxOp):
+            body = operation.body
+        elif (item.clbits or item.name in STANDARD_OPERATIONS) and _is_custom(operation):
+            body = operation.definition
+        else:
+            if not item.name.startswith("save_"):
+                yield item
+            continue
+        outer = QuantumCircuit(list(item.qubits), list(item.clbits))
+        yield from _flatten(outer.compose(body).data)
+
+
+def _drop_final_measurements(instructions: list[CircuitInstruction]) -> list[CircuitInstruction]:
+    """Drop each measurement whose qubit and result nothing uses afterwards."""
+    used: set[object] = set()
+    stored = False
+    kept = []
+    for item in reversed(instructions):
+        bits = (*item.qubits, *item.clbits)
+        if item.name == "measure" and not stored and used.isdisjoint(bits):
+            continue
+        kept.append(item)
+        # A store does not list the bits that it reads.
+        stored |= item.name == "store"
+        if item.name not in PASSIVE:
+            used.update(item.qubits if item.name == "measure" else bits)
+    return kept[::-1]
+
+
+def _drop_leading_resets(instructions: list[CircuitInstruction]) -> Iterator[CircuitInstruction]:
+    """Qubits start in ``|0⟩``. A needless reset slows simulators down, and some devices lack it."""
+    touched: set[Qubit] = set()
+    for item in instructions:
+        fresh = touched.isdisjoint(item.qubits)
+        if fresh and item.name == "reset":
+            continue
+        if fresh and item.name == "initialize" and isinstance(item.operation, Initialize):
+            item = item.replace(operation=item.operation.definition.data[-1].operation)
+        if item.name not in PASSIVE:
+            touched.update(item.qubits)
+        yield item

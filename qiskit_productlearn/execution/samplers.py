@@ -1,0 +1,247 @@
+"""What is known about particular samplers: their seeds, their rounding, their limits.
+
+Qiskit Runtime is an optional extra, so its objects are recognised by their attributes.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
+from qiskit.providers import BackendV2
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+
+from qiskit_productlearn.execution.aer import SEED_STRIDE
+
+JOB_TAG = "qiskit-productlearn"
+# IBM's limits for a job. Half the time is planned for, because the time of a shot is an estimate.
+MAX_JOB_SHOTS = 10_000_000
+MAX_JOB_SECONDS = 3 * 3600
+JOB_SECONDS_SHARE = 0.5
+# For a backend that does not state them: the delay between shots, and the length of a circuit.
+DEFAULT_REPETITION_SECONDS = 250e-6
+DEFAULT_CIRCUIT_SECONDS = 100e-6
+
+# Two runs that share a sampler must not restore each other's options.
+_BORROWING = threading.RLock()
+
+
+def is_fake(backend: object) -> bool:
+    """Whether ``backend`` is a device's description that runs on Aer."""
+    return isinstance(backend, GenericBackendV2) or any(
+        kind.__name__ == "FakeBackendV2" for kind in type(backend).__mro__
+    )
+
+
+def own_backend(sampler: BaseSamplerV2) -> BackendV2 | None:
+    """The backend that a sampler says it runs on."""
+    backend = getattr(sampler, "backend", None)
+    backend = backend() if callable(backend) else backend
+    return backend if isinstance(backend, BackendV2) else None
+
+
+def sampler_for(backend: BackendV2) -> BaseSamplerV2:
+    """The sampler that fits ``backend``. A simulator's is seeded, so that each job is reseeded."""
+    if isinstance(backend, AerSimulator):
+        return AerSampler.from_backend(backend, seed=0)
+    if any(kind.__name__ == "IBMBackend" for kind in type(backend).__mro__):
+        from qiskit_ibm_runtime import Sampler
+
+        return Sampler(mode=backend)
+    return BackendSamplerV2(backend=backend)
+
+
+def _lookup(owner: Any, path: str) -> Any:
+    for name in path.split("."):
+        owner = getattr(owner, name, None)
+    return owner
+
+
+def _parts(sampler: BaseSamplerV2) -> list[Any]:
+    """The sampler and those that it wraps."""
+    parts = [sampler]
+    for part in parts:
+        for value in getattr(part, "__dict__", {}).values():
+            if isinstance(value, BaseSamplerV2) and not any(value is seen for seen in parts):
+                parts.append(value)
+    return parts
+
+
+class Quirks:
+    """The behaviour of one sampler during one learner call."""
+
+    def __init__(self, sampler: BaseSamplerV2 | None, backend: BackendV2 | None) -> None:
+        self._parts = [] if sampler is None else _parts(sampler)
+        self._backend = backend
+        self._granule = 0
+        self._excess = 0
+        self._warned = False
+
+    @property
+    def local(self) -> bool:
+        """Whether the sampler is known to be a simulator in this process."""
+        return any(
+            isinstance(part, StatevectorSampler) or self._aer_backend(part) for part in self._parts
+        )
+
+    @property
+    def pure_only(self) -> bool:
+        """Whether the sampler would draw a reset once for all shots."""
+        return any(isinstance(part, StatevectorSampler) for part in self._parts)
+
+    @property
+    def service(self) -> Any:
+        """What fetches an earlier job by its id, if anything."""
+        services = [*self._option("service"), *self._option("_service")]
+        services.append(getattr(self._backend, "service", None))
+        return next((service for service in services if hasattr(service, "job")), None)
+
+    def billed(self, shots: int) -> int:
+        """The most shots that the sampler is expected to run when asked for ``shots``."""
+        for twirling in self._option("options.twirling"):
+            if True in (twirling.enable_gates, twirling.enable_measure):
+                count, each = twirling.num_randomizations, twirling.shots_per_randomization
+                if not isinstance(each, int):
+                    automatic = max(64, math.ceil(shots / 32))
+                    each = math.ceil(shots / count) if isinstance(count, int) else automatic
+                return each * (count if isinstance(count, int) else math.ceil(shots / each))
+        if not self._excess:
+            return shots
+        # The rule is unknown: it may round to multiples, or add to the count.
+        if self._granule > self._excess:
+            return self._granule * math.ceil(shots / self._granule)
+        return shots + self._excess
+
+    def observe(self, asked: int, received: int) -> None:
+        """Learn how the sampler rounds."""
+        if received >= asked:
+            self._granule = math.gcd(self._granule, received)
+            self._excess = max(self._excess, received - asked)
+
+    def independent_shots(self, mixed: bool) -> int:
+        """The most shots that each setting of a job can have without sharing random numbers."""
+        for part in self._parts:
+            if backend := self._aer_backend(part):
+                run_options = _lookup(part, "options.run_options") or {}
+                noise = _lookup(backend, "options.noise_model") or run_options.get("noise_model")
+                if mixed or noise is not None or is_fake(backend):
+                    return SEED_STRIDE
+        return MAX_JOB_SHOTS
+
+    @functools.cached_property
+    def device_shots(self) -> int:
+        """The most shots that the backend takes for one setting."""
+        configuration = getattr(self._backend, "configuration", lambda: None)()
+        return getattr(configuration, "max_shots", None) or MAX_JOB_SHOTS
+
+    def job_shots(self, circuit: QuantumCircuit) -> int:
+        """The most shots of a job whose circuits are like ``circuit``."""
+        limits = self._option("options.max_execution_time")
+        limits += self._option("options.environment.max_execution_time")
+        seconds = min([MAX_JOB_SECONDS, *limits])
+        return max(
+            1, min(MAX_JOB_SHOTS, int(JOB_SECONDS_SHARE * seconds / self.shot_seconds(circuit)))
+        )
+
+    def shot_seconds(self, circuit: QuantumCircuit) -> float:
+        """The QPU time of one shot of a compiled ``circuit``, readout and repetition included."""
+        delays = self._option("options.execution.rep_delay")
+        delays.append(getattr(self._backend, "default_rep_delay", None))
+        delay = next((delay for delay in delays if delay is not None), DEFAULT_REPETITION_SECONDS)
+        if self._backend is not None:
+            # Durations may be missing, and control flow has none.
+            with contextlib.suppress(QiskitError, KeyError, TypeError, AttributeError):
+                target = self._backend.target
+                readout = max(measure.duration for measure in target["measure"].values())
+                return delay + readout + circuit.estimate_duration(target)
+        return delay + DEFAULT_CIRCUIT_SECONDS
+
+    @contextlib.contextmanager
+    def borrowed(self, rng: np.random.Generator, pubs: int, run: str) -> Iterator[bool]:
+        """Give the sampler a fresh seed and tags for one job, then restore its options.
+
+        A fixed seed repeats the same random numbers in every job, which voids the error bars.
+
+        Yields:
+            Whether a seed was replaced. Simulators read it only when the job starts.
+        """
+        with contextlib.ExitStack() as stack:
+            # Looked up under the lock, since another run may have replaced them for the moment.
+            with _BORROWING:
+                seeds = [seed for part in self._parts if (seed := self._fixed_seed(part))]
+                environments = self._option("options.environment")
+                if seeds or environments:
+                    stack.enter_context(_BORROWING)
+            for owner, name, fixed in seeds:
+                fresh = np.random.default_rng([abs(int(fixed)), rng.integers(2**62)])
+                value = (
+                    fresh if isinstance(owner, StatevectorSampler) else int(fresh.integers(2**62))
+                )
+                if hasattr(owner, "angle_decimals") and pubs > 1:
+                    value = None
+                    self._warn_unseeded()
+                stack.enter_context(_replaced(owner, name, value))
+            for environment in environments:
+                own = environment.job_tags if isinstance(environment.job_tags, list) else []
+                tags = [*own, JOB_TAG, f"productlearn-{run}"]
+                stack.enter_context(_replaced(environment, "job_tags", tags))
+            yield bool(seeds)
+
+    def _fixed_seed(self, part: Any) -> tuple[Any, str, int] | None:
+        """The object and attribute that set a sampler's seed, and the integer in force."""
+        inherited = _lookup(part, "_backend.options.seed_simulator")
+        if isinstance(part, StatevectorSampler):
+            owner, name, seeds = part, "_seed", [part.seed]
+        elif isinstance(part, AerSampler):
+            owner, name = part, "_seed"
+            seeds = [part.seed, part.options.run_options.get("seed_simulator"), inherited]
+        elif isinstance(part, BackendSamplerV2):
+            owner, name = part.options, "seed_simulator"
+            seeds = [owner.seed_simulator, inherited]
+        elif self._aer_backend(part) and (owner := _lookup(part, "options.simulator")):
+            name, seeds = "seed_simulator", [owner.seed_simulator]
+        else:
+            return None
+        fixed = [seed for seed in seeds if isinstance(seed, int | np.integer)]
+        return (owner, name, int(fixed[0])) if fixed else None
+
+    def _warn_unseeded(self) -> None:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                "Runtime's local mode gives every circuit of a job the same random numbers when "
+                "seed_simulator is set. Jobs of several circuits therefore run without it, and "
+                "are not reproducible. For a reproducible run pass only backend= to StateSource.",
+                stacklevel=2,
+            )
+
+    @staticmethod
+    def _aer_backend(part: Any) -> Any:
+        backend = getattr(part, "_backend", None)
+        return backend if isinstance(backend, AerSimulator) or is_fake(backend) else None
+
+    def _option(self, path: str) -> list[Any]:
+        """The values that the sampler and those it wraps have set at a dotted ``path``."""
+        values = {id(value): value for part in self._parts if (value := _lookup(part, path))}
+        return list(values.values())
+
+
+@contextlib.contextmanager
+def _replaced(owner: Any, name: str, value: object) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
