@@ -1,16 +1,42 @@
-"""High-level-synthesis plugins for the Hamming-weight encoder."""
+"""High-level-synthesis plugins for the Hamming-weight encoder, registered as entry points."""
 
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Operation
 from qiskit.transpiler.passes.synthesis.plugin import HighLevelSynthesisPlugin
 
-
-class DefaultSynthesis(HighLevelSynthesisPlugin):
-    def run(self, high_level_object, coupling_map=None, target=None, qubits=None, **options):  # type: ignore[no-untyped-def]
-        return None
+from qiskit_productlearn.circuits.encoder_circuits import encoder_circuit
 
 
-class FewestQubitsSynthesis(DefaultSynthesis):
-    pass
+class FewestQubitsSynthesis(HighLevelSynthesisPlugin):
+    """``hamming_encoder.fewest_qubits``: Gray-code multiplexers, with no ancilla."""
+
+    def run(
+        self,
+        high_level_object: Operation,
+        coupling_map: object = None,
+        target: object = None,
+        qubits: object = None,
+        **options: Any,
+    ) -> QuantumCircuit | None:
+        """The encoder's circuit, or None for someone else's gate of the same name."""
+        # After QPY the gate is a plain Gate, so its class says nothing.
+        params = getattr(high_level_object, "params", ())
+        if len(params) != 1 or not isinstance(params[0], int | float) or params[0] % 1:
+            return None
+        return encoder_circuit(high_level_object.num_qubits, int(params[0]), self._spare(options))
+
+    def _spare(self, options: dict[str, Any]) -> int:
+        return 0
 
 
-class FewestGatesSynthesis(DefaultSynthesis):
-    pass
+class FewestGatesSynthesis(FewestQubitsSynthesis):
+    """``hamming_encoder.fewest_gates``: table look-ups on idle clean qubits, where they save CNOTs."""
+
+    def _spare(self, options: dict[str, Any]) -> int:
+        return options.get("num_clean_ancillas", 0)
+
+
+class DefaultSynthesis(FewestGatesSynthesis):
+    """``hamming_encoder.default``: the fewest CNOTs that the circuit's idle qubits allow."""
