@@ -90,7 +90,7 @@ def zero_scores(run: Run, bits: np.ndarray, wires: np.ndarray | None = None) -> 
     """For each shot, an unbiased score of "these wires are all 0", readout corrected."""
     wires = np.arange(run.num_qubits) if wires is None else wires
     if run.readout is None:
-        return ~bits[..., wires].any(axis=-1)
+        return np.asarray(~bits[..., wires].any(axis=-1))
     scores = np.ones(bits.shape[:-1])
     for wire, (zero, one) in zip(wires, run.readout.inverse[wires, 0], strict=True):
         scores *= np.where(bits[..., wire], one, zero)

@@ -1,4 +1,4 @@
-"""The checkpoint file: JSON lines that are only ever appended. docs/checkpoints.md has the format."""
+"""The checkpoint file: JSON lines that are only ever appended. See docs/checkpoints.md."""
 
 from __future__ import annotations
 

@@ -34,7 +34,7 @@ STANDARD_GATES = frozenset(
     | {"u", "u1", "u2", "u3", "cx", "cy", "cz", "cp", "ecr", "swap", "rxx", "ryy", "rzz", "ccx"}
 )
 NON_GATES = frozenset(
-    {"measure", "reset", "barrier", "delay", "store", "kraus", "quantum_channel"}
+    {"measure", "reset", "barrier", "delay", "store", "kraus", "quantum_channel", "roerror"}
     | {"break_loop", "continue_loop", *CONTROL_FLOW_OP_NAMES}
 )
 # Compilation is the same in every run, whatever the learner's seed.
@@ -207,6 +207,7 @@ class Compiler:
         self._stages: dict[tuple[Segment, int], tuple[QuantumCircuit, Segment]] = {}
         self._homed: dict[tuple[Segment, int], Segment] = {}
         self._readouts: dict[tuple[int, ...], QuantumCircuit] = {}
+        self._unstaged: dict[tuple[Segment, tuple[int, ...]], QuantumCircuit] = {}
 
     def pub(self, experiment: Experiment) -> Pub:
         """Compile what is new in ``experiment``."""
@@ -225,6 +226,8 @@ class Compiler:
     def circuit(self, pub: Pub) -> QuantumCircuit:
         """The whole circuit of ``pub``. Its parameters are the basis angles, and its last
         classical register holds the wires."""
+        if (pub.segment, pub.wires) in self._unstaged:
+            return self._unstaged[pub.segment, pub.wires]
         root, *stages = pub.segment.chain()
         ends = [max(pub.wires), *(max(segment.qubits) for segment in (root, *stages))]
         width = self._target.num_qubits if self._target else max(ends) + 1
@@ -237,6 +240,8 @@ class Compiler:
         layer = self._readout(pub.wires)
         qubits = range(width) if self._target else pub.wires
         circuit.compose(layer, qubits, readout, inplace=True, copy=False)
+        if not stages:
+            self._unstaged[root, pub.wires] = circuit
         return circuit
 
     def _readout(self, wires: tuple[int, ...]) -> QuantumCircuit:

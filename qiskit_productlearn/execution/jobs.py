@@ -157,7 +157,7 @@ def _decode(result: Any, entry: Entry, job: Job) -> list[np.ndarray]:
     for pieces, pub in zip(job.pubs, result, strict=True):
         # Ours is "meas", with underscores added while the user's circuit has the name.
         names = [name for name in pub.data if name.rstrip("_") == "meas"]
-        array = pub.data[max(names, key=len)] if names else None
+        array: Any = pub.data[max(names, key=len)] if names else None
         if not hasattr(array, "num_bits"):
             raise TypeError("the sampler must return classified bits in the register 'meas'")
         settings = sum(piece.stop - piece.start for piece in pieces)

@@ -166,7 +166,7 @@ def _expanded_size(circuit: QuantumCircuit, known: dict[tuple[str, int], int]) -
 
 
 def _flatten(instructions: Iterable[CircuitInstruction]) -> Iterator[CircuitInstruction]:
-    """Open boxes, instructions that may hide measurements, and gates that borrow a standard name."""
+    """Open boxes, instructions that may hide measurements, and gates with a standard name."""
     for item in instructions:
         if item.is_standard_gate():
             yield item

@@ -187,11 +187,11 @@ class Runner:
             self._journal.add_outcome(job, outcomes)
 
     def _tally(self, entry: Entry) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """For each setting of each experiment, the shots in hand and how often it came back short."""
+        """For each experiment's settings, the shots in hand and how often they came back short."""
         held = [np.zeros(experiment["shape"][0], int) for experiment in entry.experiments]
         shortfalls = [np.zeros_like(count) for count in held]
         for job in entry.jobs:
-            short = set()
+            short: set[Piece] = set()
             for pieces, pub in zip(job.pubs, job.outcome or (), strict=False):
                 received = pub["shape"][1]
                 self._quirks.observe(job.shots, received)

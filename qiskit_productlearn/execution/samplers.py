@@ -25,6 +25,8 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_productlearn.execution.aer import SEED_STRIDE
 
 JOB_TAG = "qiskit-productlearn"
+# A service may limit the tags of a job, so ours are added only to a short list.
+MAX_TAGS = 5
 # IBM's limits for a job. Half the time is planned for, because the time of a shot is an estimate.
 MAX_JOB_SHOTS = 10_000_000
 MAX_JOB_SECONDS = 3 * 3600
@@ -107,6 +109,12 @@ class Quirks:
         services.append(getattr(self._backend, "service", None))
         return next((service for service in services if hasattr(service, "job")), None)
 
+    def check_options(self) -> None:
+        """Refuse options under which a paid job would return no bits."""
+        for kind in self._option("options.execution.meas_type"):
+            if isinstance(kind, str) and kind != "classified":
+                raise ValueError(f"the sampler's meas_type must be 'classified', got {kind!r}")
+
     def billed(self, shots: int) -> int:
         """The most shots that the sampler is expected to run when asked for ``shots``."""
         for twirling in self._option("options.twirling"):
@@ -184,8 +192,8 @@ class Quirks:
                 if seeds or environments:
                     stack.enter_context(_BORROWING)
             for owner, name, fixed in seeds:
-                fresh = np.random.default_rng([abs(int(fixed)), rng.integers(2**62)])
-                value = (
+                fresh = np.random.default_rng([abs(int(fixed)), int(rng.integers(2**62))])
+                value: object = (
                     fresh if isinstance(owner, StatevectorSampler) else int(fresh.integers(2**62))
                 )
                 if hasattr(owner, "angle_decimals") and pubs > 1:
@@ -194,7 +202,7 @@ class Quirks:
                 stack.enter_context(_replaced(owner, name, value))
             for environment in environments:
                 own = environment.job_tags if isinstance(environment.job_tags, list) else []
-                tags = [*own, JOB_TAG, f"productlearn-{run}"]
+                tags = own + [JOB_TAG, f"productlearn-{run}"][: max(0, MAX_TAGS - len(own))]
                 stack.enter_context(_replaced(environment, "job_tags", tags))
             yield bool(seeds)
 

@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import Initialize
 
 from qiskit_productlearn._parallel import Shared
@@ -148,17 +149,20 @@ class Simulator:
         wires = root.places[: self._num_qubits]
         circuit = root.circuit
         if self._noise is not None:
-            circuit = self._noise.insert(self._noise.relax(circuit), root.qubits)
-        ops = light_cone(to_ops(circuit, root.qubits), wires)
+            circuit = self._noise.relax(circuit)
+        ops = light_cone(self._noisy_ops(circuit, root.qubits), wires)
         width = len({*wires, *(label for op in ops for label in op.qubits)})
         loadable = width <= MAX_VECTOR_QUBITS and is_unitary(ops)
         return self._snapshots.start(list(_for_aer(ops, loadable)), wires)
 
     def _ops(self, stage: Segment) -> list[Op]:
-        circuit = stage.circuit
+        return list(_for_aer(self._noisy_ops(stage.circuit, stage.qubits), loadable=False))
+
+    def _noisy_ops(self, circuit: QuantumCircuit, physical: Sequence[int]) -> list[Op]:
         if self._noise is not None:
-            circuit = self._noise.insert(circuit, stage.qubits)
-        return list(_for_aer(to_ops(circuit, stage.qubits), loadable=False))
+            circuit = self._noise.insert(circuit, physical)
+        # A device or a noise model may have gates that Aer lacks.
+        return to_ops(translate(circuit, SIMULATOR_GATES), physical)
 
 
 def _for_aer(ops: list[Op], loadable: bool) -> Iterator[Op]:

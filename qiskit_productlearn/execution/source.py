@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, qpy
 from qiskit.circuit import Qubit
+from qiskit.circuit.library import CXGate, UGate
 from qiskit.passmanager import BasePassManager
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
@@ -34,6 +35,7 @@ from qiskit_productlearn.execution.compiler import (
     Segment,
     compile_preparation,
     routed_target,
+    translate,
 )
 from qiskit_productlearn.execution.fingerprint import fingerprint, same
 from qiskit_productlearn.execution.jobs import ExecutionError, Jobs
@@ -125,6 +127,11 @@ class StateSource:
                 "StatevectorSampler cannot sample the mixed state that resets or mid-circuit "
                 "measurements make: leave the sampler out, to run on Aer"
             )
+        if sampler is None and circuit.num_vars:
+            raise ValueError(
+                "Aer cannot run the circuit's classical variables: keep the values in registers"
+            )
+        self._quirks().check_options()
         self._latest: Journal | None = None
         self._unfinished: dict[str, Journal] = {}
 
@@ -236,7 +243,7 @@ class StateSource:
         try:
             (circuit,) = qpy.load(io.BytesIO(files.expand(compiled["qpy"], MAX_CIRCUIT_BYTES)))
             places = tuple(map(int, compiled["places"]))
-        except DAMAGE as error:
+        except Exception as error:
             raise CheckpointError(
                 f"the compiled circuit in {self.checkpoint} cannot be read: {error}"
             ) from None
@@ -276,7 +283,7 @@ class StateSource:
         try:
             for name, value in self._identity().items():
                 old = journal.header["source"][name]
-                if isinstance(value, dict):
+                if name in ("circuit", "noise_model"):
                     differences += [] if same(old, value) else [f"a different {name}"]
                 elif old != value:
                     differences.append(f"{name}={old!r:.60}, not {value!r:.60}")
@@ -329,9 +336,18 @@ def _gate_set(
     if backend is not None:
         native = frozenset(backend.operation_names).intersection(STANDARD_OPERATIONS)
         return native & STANDARD_GATES if isinstance(backend, AerSimulator) else native
-    if noise_model is not None:
-        noisy = frozenset(noise_model.basis_gates) & (STANDARD_GATES | {"unitary"})
-        # With errors on no gate, nothing is gained by rewriting the circuit.
-        if set(noise_model.noise_instructions) - {"measure", "reset"}:
-            return noisy
-    return SIMULATOR_GATES if sampler is None and noise_model is None else STANDARD_GATES
+    if noise_model is None:
+        return SIMULATOR_GATES if sampler is None else STANDARD_GATES
+    # With errors on no gate, nothing is gained by rewriting the circuit.
+    if set(noise_model.noise_instructions) <= {"measure", "reset"}:
+        return SIMULATOR_GATES
+    gates = frozenset(noise_model.basis_gates) & {*STANDARD_OPERATIONS, "unitary"}
+    # A model may list only the gates that have errors.
+    for needed in (UGate(1, 2, 3), CXGate()):
+        probe = QuantumCircuit(2)
+        probe.append(needed, range(needed.num_qubits))
+        try:
+            translate(probe, gates)
+        except ValueError:
+            gates |= {needed.name}
+    return gates

@@ -1,11 +1,13 @@
 """Small planners, exact distributions and misbehaving samplers for the tests of execution."""
 
 import functools
+import zlib
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.quantum_info import DensityMatrix, random_unitary
+from qiskit_aer.primitives import SamplerV2
 from scipy.stats import chi2
 
 from qiskit_productlearn.execution.batch import Batch, Experiment
@@ -109,3 +111,53 @@ class Spy(BaseSamplerV2):
             self.shots += len(values) * self._shots(shots)
         self.jobs.append((pubs, shots))
         return self.inner.run(pubs, shots=self._shots(shots))
+
+
+def adaptive_plan(run):
+    """Four jobs, each depending on the planner's randomness and on all earlier bits."""
+    seen = []
+    for step in range(4):
+        seed = int(run.rng.integers(2**30)) + sum(int(bits.sum()) for bits in seen)
+        stages = (stage(2, [0, 1], seed),) if step == 2 else ()
+        experiments = [Experiment(bases(count, run.num_qubits, seed), stages) for count in (2, 3)]
+        seen += yield Batch(tuple(experiments), 20)
+        run.report(f"step {step}")
+    return np.concatenate(seen), run.usage
+
+
+class Service:
+    """Keeps jobs by id, as a cloud does. ``faults`` maps a job's number to what it raises."""
+
+    def __init__(self, faults=None):
+        self.faults = {number: list(errors) for number, errors in (faults or {}).items()}
+        self.jobs = []
+
+    def job(self, job_id):
+        return self.jobs[int(job_id.removeprefix("job-"))]
+
+
+class CloudJob:
+    def __init__(self, number, result, errors):
+        self._number, self._result, self._errors = number, result, errors
+
+    def job_id(self):
+        return f"job-{self._number}"
+
+    def result(self):
+        if self._errors:
+            raise self._errors.pop(0)
+        return self._result
+
+
+class CloudSampler(BaseSamplerV2):
+    """A sampler whose jobs outlive it. Their samples depend only on what was submitted."""
+
+    def __init__(self, service):
+        self.service = service
+
+    def run(self, pubs, *, shots=None):
+        seed = zlib.crc32(pubs[0][1].round(3).tobytes()) + shots
+        result = SamplerV2(seed=seed).run(pubs, shots=shots).result()
+        number = len(self.service.jobs)
+        self.service.jobs.append(CloudJob(number, result, self.service.faults.get(number, [])))
+        return self.service.jobs[-1]

@@ -125,10 +125,9 @@ def conditional():
     return _feed_forward(build)
 
 
-def conditional_on_a_variable():
+def conditional_on_an_expression():
     def build(circuit):
-        flag = circuit.add_var("flag", expr.bit_not(circuit.cregs[0]))
-        with circuit.if_test(expr.equal(flag, 1)) as otherwise:
+        with circuit.if_test(expr.logic_not(circuit.clbits[0])) as otherwise:
             circuit.id(2)
         with otherwise:
             circuit.ry(1.3, 2)
@@ -180,7 +179,7 @@ CASES = [
     initialize,
     reset_and_initialize_later,
     conditional,
-    conditional_on_a_variable,
+    conditional_on_an_expression,
     loop_and_box,
     one_qubit,
     idle_qubits,
@@ -205,14 +204,7 @@ def test_circuit_gives_its_state_on_a_backend(case):
     circuit, rho = case()
     line = [[i, i + 1] for i in range(5)]
     backend = GenericBackendV2(6, coupling_map=line, control_flow=True, seed=1)
-    backend.target.add_instruction(type(next(iter(_store())).operation), name="store")
     assert_state(StateSource(circuit, backend=backend, noise_model=NoiseModel()), rho, shots=1000)
-
-
-def _store():
-    circuit = QuantumCircuit(1)
-    circuit.add_var("x", True)
-    return circuit.data
 
 
 @pytest.mark.parametrize("sampler", [None, SamplerV2(seed=1)], ids=["default", "sampler"])

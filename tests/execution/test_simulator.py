@@ -242,3 +242,16 @@ def test_long_noisy_settings_do_not_share_their_noise():
         (bits,) = measure(StateSource(circuit, sampler), Experiment(zeros), shots=2300)
         windows = np.lib.stride_tricks.sliding_window_view(bits.reshape(-1, 6), (12, 6))
         assert len({window.tobytes() for window in windows}) == len(windows)
+
+
+def test_errors_in_the_circuit_and_on_gates_that_aer_lacks():
+    model = NoiseModel(["iswap"])
+    model.add_all_qubit_quantum_error(depolarizing_error(0.4, 2), "iswap")
+    circuit, damping = chain(2, 0), amplitude_damping_error(0.3)
+    circuit.iswap(0, 1)
+    rho = DensityMatrix(circuit).evolve(depolarizing_error(0.4, 2).to_quantumchannel())
+    circuit.append(damping, [0])
+    circuit.append(damping.to_quantumchannel(), [1])
+    for qubit in (0, 1):
+        rho = rho.evolve(damping.to_quantumchannel(), [qubit])
+    assert_state(StateSource(circuit, noise_model=model), rho)

@@ -1,0 +1,117 @@
+"""What a learner call will cost, before anything is submitted."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn._storage import Report
+from qiskit_productlearn.estimation.readout import TYPICAL_FLIP_RATE
+from qiskit_productlearn.execution.batch import Usage
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.driver import as_source, first_calibration_shots
+
+# IBM's rough figure for loading a job, which is billed as QPU time.
+JOB_SECONDS = 2.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CostEstimate(Report):
+    """The typical cost of a learner call. It is no bound: ``max_shots`` sets one.
+
+    Attributes:
+        learner: The learner's name.
+        usage: The expected shots, circuits and jobs.
+        qpu_seconds: 2 s a job, plus the repetition delay, the preparation and the readout of
+            each shot. Waiting in queues is not included.
+        capped: Whether ``max_shots`` is below what the learner would like to spend.
+    """
+
+    _title = "Estimated cost"
+
+    learner: str
+    usage: Usage
+    qpu_seconds: float
+    capped: bool
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [
+            ("learner", self.learner),
+            ("typical cost", str(self.usage)),
+            ("QPU time", f"{self.qpu_seconds:,.0f} s"),
+        ]
+        return rows + [("note", "max_shots is likely to end the run early")] * self.capped
+
+
+def estimate_cost(
+    learner: Callable[..., object], source: StateSource | QuantumCircuit, *args: Any, **options: Any
+) -> CostEstimate:
+    """The typical cost of ``learner(source, *args, **options)``. Nothing is run or written.
+
+    The learners adapt to the state, which is unknown here, so a run can cost a few times more or
+    less. The source's readout calibration, budget, shot rounding and device timing are counted.
+
+    Args:
+        learner: One of this package's learners, such as ``learn_product_state``.
+    """
+    name = getattr(learner, "__name__", "")
+    forecast = getattr(inspect.getmodule(learner), f"forecast_{name}", None)
+    if forecast is None:
+        raise TypeError(f"learner must be a function such as learn_product_state, got {learner!r}")
+    source = as_source(source)
+    problem = _checked_problem(learner, source, args, options)
+    given = inspect.signature(learner).bind(source, *args, **options).arguments
+    wanted = inspect.signature(forecast).parameters
+    usage = forecast(source.num_qubits, **{key: given[key] for key in given if key in wanted})
+
+    quirks = source._quirks()
+    shots, circuits, jobs = float(usage.shots), usage.circuits, usage.jobs
+    if calibrating := first_calibration_shots(source, problem):
+        shots = shots * _mitigation_overhead(source) + 2 * calibrating
+        circuits, jobs = circuits + 2, jobs + 1
+    each = math.ceil(shots / circuits)
+    shots *= quirks.billed(each) / each
+    capped = source.max_shots is not None and shots > source.max_shots
+    total = round(min(shots, source.max_shots or shots))
+    jobs = max(jobs, math.ceil(total / quirks.job_shots(source._root.circuit)))
+    return CostEstimate(
+        learner=name,
+        usage=Usage(total, min(circuits, total), jobs),
+        qpu_seconds=JOB_SECONDS * jobs + total * quirks.shot_seconds(source._root.circuit),
+        capped=capped,
+    )
+
+
+class _Checked(Exception):
+    """Stops a learner once it has checked its arguments; carries its problem."""
+
+
+def _checked_problem(
+    learner: Callable[..., object], source: StateSource, args: Any, options: Any
+) -> Mapping[str, Any]:
+    """Let the learner check its arguments, so that the estimate fails where the run would."""
+
+    def stop(seed: object, problem: Mapping[str, object]) -> NoReturn:
+        raise _Checked(problem)
+
+    closed: Any = copy.copy(source)
+    closed._open = stop
+    try:
+        learner(closed, *args, **options)
+    except _Checked as checked:
+        return checked.args[0]
+    return {}
+
+
+def _mitigation_overhead(source: StateSource) -> float:
+    """About how many times more shots a corrected estimate needs."""
+    measure = {} if source._backend is None else source._backend.target.get("measure", {})
+    rates = [
+        getattr(measure.get((qubit,)), "error", None) or TYPICAL_FLIP_RATE
+        for qubit in source._root.places[: source.num_qubits]
+    ]
+    return math.exp(sum(rates))

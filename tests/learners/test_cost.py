@@ -1,0 +1,56 @@
+import pytest
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import Sampler
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.cost import CostEstimate, estimate_cost
+from qiskit_productlearn.learners.discrete import learn_discrete_product_state
+from qiskit_productlearn.learners.mps import learn_mps
+from qiskit_productlearn.learners.product import learn_product_state
+from tests.execution.support import Spy, chain
+
+
+@pytest.mark.parametrize(
+    ("learner", "args", "options"),
+    [
+        (learn_product_state, (), {"epsilon": 0.05}),
+        (learn_mps, (), {"bond_dimension": 2, "epsilon": 0.1}),
+        (learn_discrete_product_state, ("stabilizer",), {"epsilon": 0.1}),
+    ],
+)
+def test_estimate_submits_nothing_and_is_near_the_run(learner, args, options, tmp_path):
+    spy = Spy(SamplerV2(seed=1))
+    source = StateSource(chain(5, 1), spy, checkpoint=tmp_path / "run")
+    estimate = estimate_cost(learner, source, *args, seed=1, **options)
+    assert not spy.jobs
+    assert not list(tmp_path.iterdir())
+    assert CostEstimate.from_json(estimate.to_json()) == estimate
+    assert 1 / 8 < estimate.usage.shots / learner(source, *args, seed=1, **options).usage.shots < 8
+
+
+def test_source_options_are_counted():
+    def cost(sampler_options=None, **options):
+        sampler = Sampler(mode=FakeManilaV2(), options=sampler_options)
+        return estimate_cost(learn_product_state, StateSource(chain(4), sampler, **options))
+
+    plain = cost()
+    per_shot = (plain.qpu_seconds - 2 * plain.usage.jobs) / plain.usage.shots
+    assert 250e-6 < per_shot < 265e-6
+    slow = cost({"execution": {"rep_delay": 500e-6}})
+    assert slow.qpu_seconds == pytest.approx(plain.qpu_seconds + 250e-6 * plain.usage.shots)
+    twirled = cost({"twirling": {"enable_measure": True, "shots_per_randomization": 4000}})
+    assert twirled.usage.shots > 3900 * plain.usage.circuits
+    assert cost(mitigate_readout=True).usage.shots > plain.usage.shots + 2000
+    capped = cost(max_shots=1000)
+    assert (capped.usage.shots, capped.capped, plain.capped) == (1000, True, False)
+    assert "max_shots" in str(capped)
+
+
+def test_estimate_fails_where_the_run_would():
+    with pytest.raises(ValueError, match="epsilon"):
+        estimate_cost(learn_product_state, chain(3), epsilon=2)
+    with pytest.raises(TypeError, match="bond_dimension"):
+        estimate_cost(learn_mps, chain(3), epsilon=0.1)
+    with pytest.raises(TypeError, match="learner must be"):
+        estimate_cost("learn_mps", chain(3))
