@@ -54,7 +54,7 @@ class LocalScheme:
         widest = max(len(root.qubits) for layer in layers for root in layer)
         settings = min(shots / (SHOTS_PER_SETTING_PER_QUBIT * widest), MAX_SETTINGS)
         decks = max(decks, math.ceil(settings / len(deck)))
-        each = max(1, round(shots / (decks * len(deck))))
+        each = max(1, shots // (decks * len(deck)))
         column = np.tile(deck, max(1, shots // (each * len(deck))))
         axes = [run.rng.permuted(np.tile(column, (run.num_qubits, 1)), axis=1).T for _ in layers]
         experiments = [_experiment(*pair) for pair in zip(layers, axes, strict=True)]

@@ -4,42 +4,24 @@ import numpy as np
 
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.tomography import measure_marginals
+from qiskit_productlearn.execution.batch import Usage
 from qiskit_productlearn.learners.candidates import Cover
+from qiskit_productlearn.learners.cover_rules import CoverRules
 from qiskit_productlearn.learners.high_fidelity import (
     COARSE_SHOTS_PER_QUBIT,
     LEAP,
     MIN_COARSE_SHOTS,
     learn_high_fidelity,
 )
-from qiskit_productlearn.learners.merge import CoverRules, grow_cover, leaf_cover
+from qiskit_productlearn.learners.leaves import MAX_LEAF
+from qiskit_productlearn.learners.merge import grow_cover
 from qiskit_productlearn.learners.polish import polish
 from qiskit_productlearn.learners.proof import Proof
 from qiskit_productlearn.learners.search import Search, depth_for, halves
 from qiskit_productlearn.states.qubits import PAULIS, from_bloch
 
-# Graph states look alike on any two or three qubits, so leaves are as large as 3ᵏ settings allow.
-MAX_LEAF = 6
-# Shots for each unit of tomography's variance, 1.5ᵏ: a leaf's fidelities then err by about 0.03.
-LEAF_SHOTS = 500
 # The high-fidelity learner is tried when every leaf is at least this close to a product state.
 NEAR_PRODUCT = 0.72
-
-
-def solve_leaves(search: Search, proof: Proof, rules: CoverRules) -> Planner[list[Cover]]:
-    """Covers of small blocks from one job of tomography, which also bounds OPT."""
-    size = search.run.num_qubits
-    for leaf in range(MAX_LEAF, 0, -1):
-        blocks = halves(size, depth_for(size, leaf))
-        shots = search.afford(LEAF_SHOTS * 1.5 ** len(blocks[0]))
-        if shots >= 3 ** len(blocks[0]):
-            break
-    marginals = yield from measure_marginals(search.run, blocks, shots)
-    covers = [leaf_cover(search, marginal, rules) for marginal in marginals]
-    proof.add_marginals(marginals)
-    search.fidelity = min(cover.members[0].fidelity if cover.members else 0.0 for cover in covers)
-    fidelities = tuple(member.fidelity for member in covers[0].members)
-    search.run.report("solving small blocks", len(blocks[0]), fidelities, (0.0, proof.upper))
-    return covers
 
 
 def by_high_fidelity(search: Search, proof: Proof) -> Planner[bool]:
@@ -70,3 +52,13 @@ def by_cover(
             return
     cover = yield from grow_cover(search, covers, rules)
     yield from polish(search, cover, race=True)
+
+
+def forecast_search(num_qubits: int, epsilon: float, *, near_product: bool = False) -> Usage:
+    """The typical cost of the search, fitted to runs on the example states."""
+    levels = depth_for(num_qubits, MAX_LEAF)
+    if near_product:
+        shots = 50 * num_qubits + (4 * num_qubits + 20) / epsilon
+        return Usage(int(shots), 100 + int(1.5 / epsilon), 3 + levels // LEAP)
+    shots = 20_000 + 4000 * num_qubits + 40 * num_qubits / epsilon + 5 / epsilon**2
+    return Usage(int(shots), 1000 + 300 * levels + int(10 / epsilon), 8 + 4 * levels)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.scheme import Root
-from qiskit_productlearn.learners.search import Search, halves
+from qiskit_productlearn.learners.search import LAST_JOB_SHARE, Search, halves
 from qiskit_productlearn.optimization.ascent import gradient_step, noise_spread
 from qiskit_productlearn.states.qubits import displace
 
@@ -25,6 +25,8 @@ SETTLED_GAIN = 0.15
 MAX_COARSE_ROUNDS = 4
 # Share of epsilon for the shot noise of the last step. The rest is for incomplete convergence.
 NOISE_SHARE = 0.8
+# The noise is itself estimated, so a round is repeated only when it is this far above epsilon.
+NOISE_SLACK = 1.15
 # Each round has this many times the shots of the one before, so the last dominates the cost.
 GROWTH = 6
 MAX_FINE_ROUNDS = 16
@@ -90,7 +92,9 @@ def converge(search: Search, qubits: np.ndarray, noise: float = 0.0) -> Planner[
     for _ in range(MAX_FINE_ROUNDS):
         root = Root(qubits, search.best[qubits])
         shots = cost * _fine_shots(search, len(qubits), max(search.fidelity, UNIQUE_OPTIMUM))
-        ((survey,),) = yield from search.survey([[root]], shots, 1)
+        all_in = shots > LAST_JOB_SHARE * search.run.spendable
+        shots = search.afford(shots, share=LAST_JOB_SHARE)
+        ((survey,),) = yield from search.survey([[root]], shots, 1, share=1)
         search.run.report("local update", len(qubits), (survey.fidelity,))
         # A shot scores ±1, so its variance is 1 − F².
         margin = SETBACK * math.sqrt((1.1 - min(1.0, survey.fidelity**2)) / shots)
@@ -109,11 +113,10 @@ def converge(search: Search, qubits: np.ndarray, noise: float = 0.0) -> Planner[
         systematic = step.gain - noise_spread(len(qubits), search.delta) * noise / fidelity
         remaining = 2 * (1 - search.fidelity) / fidelity * systematic
         excess = noise_spread(len(qubits), search.delta) * survey.noise / fidelity / search.epsilon
-        if remaining <= search.epsilon / 2 and (excess <= 1 or search.cut_short):
+        if all_in or (remaining <= search.epsilon / 2 and excess <= NOISE_SLACK):
             return search.fidelity > UNIQUE_OPTIMUM
         last, noise = (root, survey), survey.noise
-        if not search.cut_short:
-            cost *= min(GROWTH, max(1.0, excess / NOISE_SHARE))
+        cost *= min(GROWTH, max(1.0, excess / NOISE_SHARE))
     return False
 
 

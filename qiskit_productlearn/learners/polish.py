@@ -1,10 +1,12 @@
 """The last stretch of a cover: full precision for its members, and a race between them."""
 
+from dataclasses import replace
+
 from scipy.special import ndtri
 
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.learners.candidates import Cover, ascend, choose, survey_shots
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search import JOB_SHARE, LAST_JOB_SHARE, Search
 from qiskit_productlearn.optimization.ascent import noise_spread
 from qiskit_productlearn.states.qubits import displace
 
@@ -17,6 +19,10 @@ NOISE_SHARE = 0.5
 # A step that gains less than this many times the gap aimed at is the last one needed.
 LAST_GAIN = 2.0
 MAX_ROUNDS = 8
+# An early heat of the race separates members that differ by this many times the gap aimed at.
+HEAT_RESOLUTION = 6
+# Under a budget, the share of what is left that a survey may take when a race must follow.
+RACE_LEAVES = 0.6
 # Members nearer than this are on the same peak.
 SAME_PEAK = 0.5
 
@@ -26,39 +32,55 @@ def polish(search: Search, cover: Cover, *, race: bool) -> Planner[None]:
     goal = NOISE_SHARE * search.epsilon
     gap = COARSE_LOSS * cover.members[0].fidelity
     spread = noise_spread(len(cover.qubits), search.delta)
-    search.effort = 1.0
     pending = cover.members
-    for _ in range(MAX_ROUNDS):
-        gap = max(goal, gap / GROWTH)
-        shots = max(
+
+    def shots_for(gap: float) -> float:
+        return max(
             survey_shots(member, gap * max(member.fidelity, search.epsilon) / spread)
             for member in pending
         )
-        (surveys,) = yield from search.survey([cover.roots(pending)], shots, 2)
+
+    if race:
+        # One member brought to the top is worth more than several left half-way.
+        count = search.how_many(len(pending), shots_for(2 * goal), RACE_LEAVES)
+        cover.members = pending = pending[: max(1, count)]
+    for _ in range(MAX_ROUNDS):
+        share = RACE_LEAVES if race and len(cover.members) > 1 else LAST_JOB_SHARE
+        affordable = len(pending) * shots_for(1) / max(1, share * search.run.spendable)
+        gap = max(goal, gap / GROWTH)
+        all_in = gap < GROWTH**0.5 * affordable
+        if all_in:
+            gap = max(goal, affordable)
+            search.cut_short |= gap > goal
+        (surveys,) = yield from search.survey([cover.roots(pending)], shots_for(gap), 2, share)
         for member, survey in zip(pending, surveys, strict=True):
             step = ascend(member, survey)
             member.vectors = displace(member.vectors, step.z)
-            member.settled = gap == goal and step.gain < LAST_GAIN * gap
-        search.best[cover.qubits] = cover.members[0].vectors
+            member.probe = replace(member.probe, fidelity=survey.fidelity + step.gain)
+            member.settled = (all_in and gap > goal) or (
+                gap == goal and step.gain < LAST_GAIN * gap
+            )
         cover.members = choose(cover.members, len(cover.members), SAME_PEAK)
+        search.best[cover.qubits] = cover.members[0].vectors
+        search.fidelity = cover.members[0].fidelity
         done = all(member.settled for member in cover.members)
         if race and len(cover.members) > 1:
-            yield from _race(search, cover, 3 * gap / NOISE_SHARE)
+            yield from _race(search, cover, HEAT_RESOLUTION * gap, JOB_SHARE)
         search.run.report("polishing", len(cover.qubits), tuple(m.fidelity for m in cover.members))
         pending = [member for member in cover.members if not member.settled]
         if done or not pending:
             break
     if race and len(cover.members) > 1:
-        yield from _race(search, cover, search.epsilon)
+        yield from _race(search, cover, search.epsilon, 1)
         search.run.report("racing", len(cover.qubits), tuple(m.fidelity for m in cover.members))
 
 
-def _race(search: Search, cover: Cover, resolution: float) -> Planner[None]:
+def _race(search: Search, cover: Cover, resolution: float, share: float) -> Planner[None]:
     """Measure the members well enough to order two that differ by ``resolution``."""
     sigmas = -ndtri(search.delta)
     chance = min(0.5, max(cover.members[0].fidelity, search.epsilon))
     shots = 2 * chance * (1 - chance) * (sigmas / resolution) ** 2
-    (probes,) = yield from search.probe([cover.roots(cover.members)], shots)
+    (probes,) = yield from search.probe([cover.roots(cover.members)], shots, share)
     for member, result in zip(cover.members, probes, strict=True):
         member.probe = result
     cover.members.sort(key=lambda member: -member.fidelity)

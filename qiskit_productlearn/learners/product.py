@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn._checks import check_choice, check_epsilon, check_fraction
@@ -13,9 +12,10 @@ from qiskit_productlearn.estimation.schemes import scheme_named
 from qiskit_productlearn.execution.batch import Usage
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.certify import Certification
-from qiskit_productlearn.learners.closest import by_cover, by_high_fidelity, solve_leaves
+from qiskit_productlearn.learners.closest import by_cover, by_high_fidelity, forecast_search
+from qiskit_productlearn.learners.cover_rules import CoverRules
 from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
-from qiskit_productlearn.learners.merge import CoverRules
+from qiskit_productlearn.learners.leaves import solve_leaves
 from qiskit_productlearn.learners.proof import Proof
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.search import Search
@@ -26,10 +26,10 @@ METHODS = ("auto", "high_fidelity", "cover")
 PROMISE = 5 / 6
 # Share of delta for the fidelity's interval. The upper bounds and any later looks have the rest.
 FIDELITY_DELTA = 0.6
-# Under a budget the final estimate takes at most this share of it.
-RESERVE_SHARE = 0.2
 # A proof has to fit two error bars and the true gap into epsilon, so the search aims this low.
 CERTIFY_SHARE = 0.4
+# What a proof costs, as a multiple of the plain final estimate.
+CERTIFY_COST = 60
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -128,16 +128,15 @@ def learn_product_state(
 def _plan(
     run: Run, scheme: Scheme, method: str, certify: bool, epsilon: float, delta: float
 ) -> Planner[ProductStateResult]:
-    final_shots = fidelity_shots(epsilon, FIDELITY_DELTA * delta / 2)
-    run.reserve = int(np.ceil(min(final_shots, RESERVE_SHARE * run.shots_left)))
     search = Search(run, scheme, epsilon * (CERTIFY_SHARE if certify else 1), delta)
+    search.hold_back(epsilon, FIDELITY_DELTA * delta / 2)
     proof = Proof(search, (1 - FIDELITY_DELTA) * delta)
     converged = True
     try:
         if method == "high_fidelity":
             converged = yield from by_high_fidelity(search, proof)
         else:
-            rules = CoverRules()
+            rules = CoverRules(epsilon)
             covers = yield from solve_leaves(search, proof, rules)
             yield from by_cover(search, covers, rules, auto=method == "auto")
     except OutOfShots:
@@ -190,5 +189,14 @@ def forecast_learn_product_state(
     delta: float = 0.01,
 ) -> Usage:
     """The typical cost; for ``auto``, that of a state that is far from a product."""
-    shots = int(6 * num_qubits / epsilon + 2 / epsilon**2)
-    return Usage(shots, 500, 6) if method == "high_fidelity" else Usage(5 * shots, 5000, 20)
+    near = method == "high_fidelity"
+    aim = epsilon * (CERTIFY_SHARE if certify else 1)
+    final = fidelity_shots(epsilon, FIDELITY_DELTA * delta, PROMISE if near else None)
+    usage = forecast_search(num_qubits, aim, near_product=near) + Usage(final, 1, 1)
+    if measurement == "clifford":
+        usage += Usage(usage.shots, 0, 0)
+    if certify:
+        usage += Usage(
+            int(CERTIFY_COST * final + (120 * num_qubits / epsilon if near else 0)), 300, 4
+        )
+    return usage

@@ -134,6 +134,14 @@ class Proof:
         self.add_marginals(marginals)
         return marginals
 
+    def lower_to(self, goal: float, known: float, shots: float = math.inf) -> Planner[None]:
+        """Repeat tomography until the bound is below ``goal``, can't be, or ``shots`` are used."""
+        run = self.search.run
+        limit = run.usage.shots + shots
+        while self.upper >= goal and run.usage.shots < limit:
+            if (yield from self.tighten_marginals(goal, known)) is None:
+                return
+
     def slope_allowed(self, fidelity: tuple[float, float], goal: float) -> float:
         """The largest ‖z‖ at which a root with this fidelity proves the goal; 0 if none does."""
         if self.search.run.readout is not None or fidelity[0] < MIN_LOCAL_FIDELITY:
@@ -144,7 +152,7 @@ class Proof:
 
     def flatten(self, qubits: np.ndarray, allowed: float) -> Planner[None]:
         """Improve the search's best state on ``qubits`` until its ‖z‖ is well below ``allowed``."""
-        finer = replace(self.search, epsilon=SLOPE_SHARE * allowed**2, effort=1.0)
+        finer = replace(self.search, epsilon=SLOPE_SHARE * allowed**2)
         finer.best = self.search.best
         yield from converge(finer, qubits)
         self.search.fidelity = finer.fidelity

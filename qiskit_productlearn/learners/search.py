@@ -1,13 +1,15 @@
 """The state that the product-state learners share while they search."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
 
+from qiskit_productlearn.estimation.fidelity import fidelity_shots
 from qiskit_productlearn.estimation.probes import Probe, probe
 from qiskit_productlearn.estimation.run import Planner, Run
 from qiskit_productlearn.estimation.scheme import Root, Scheme, Survey
@@ -15,8 +17,12 @@ from qiskit_productlearn.states.qubits import PAULI_BASES
 
 T = TypeVar("T")
 
-# Under a budget no job takes more than this share of what is left, so a next step stays possible.
-JOB_SHARE = 0.5
+# Under a budget a coarse job takes at most this share of what is left.
+JOB_SHARE = 0.25
+# A job that ends the search may take nearly all; rounding up to whole settings needs the rest.
+LAST_JOB_SHARE = 0.95
+# Under a budget the final estimate takes at most this share of it.
+RESERVE_SHARE = 0.2
 # With fewer shots than this a measurement tells the search nothing.
 MIN_SHOTS = 24
 
@@ -28,7 +34,6 @@ class Search:
     Attributes:
         epsilon: How far below the optimum the search may end.
         delta: The chance of ending farther below that the search plans for.
-        effort: Below 1 where the budget can't pay for the usual number of shots.
         best: The (n, 2) vectors to return if the budget ran out now.
         fidelity: A working estimate of their fidelity.
         cut_short: Whether the budget has reduced any measurement.
@@ -38,32 +43,64 @@ class Search:
     scheme: Scheme
     epsilon: float
     delta: float
-    effort: float = 1.0
     best: np.ndarray = field(init=False)
     fidelity: float = 0.5
     cut_short: bool = False
+    _limit: float = math.inf
 
     def __post_init__(self) -> None:
         self.best = np.tile(PAULI_BASES[2], (self.run.num_qubits, 1))
 
-    def afford(self, shots: float, layers: int = 1) -> int:
+    def hold_back(self, epsilon: float, delta: float, states: int = 1) -> None:
+        """Reserve the shots that will measure the fidelities of the answer."""
+        wanted = states * fidelity_shots(epsilon, delta / states, readout=self.run.readout)
+        self.run.reserve = math.ceil(min(wanted, RESERVE_SHARE * self.run.shots_left))
+
+    @contextlib.contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """Let a phase of the search plan for only this share of what is left."""
+        outer = self._limit
+        self._limit = self.run.usage.shots + share * self.room
+        try:
+            yield
+        finally:
+            self._limit = outer
+
+    @property
+    def room(self) -> float:
+        """The shots that the present phase has left."""
+        return max(0, min(self.run.spendable, self._limit - self.run.usage.shots))
+
+    def how_many(self, wanted: int, shots: float, share: float) -> int:
+        """How many of ``wanted`` measurements of ``shots`` each fit in a share of the room."""
+        count = int(min(wanted, share * self.room / shots))
+        self.cut_short |= count < wanted
+        return count
+
+    def afford(self, shots: float, layers: int = 1, share: float = JOB_SHARE) -> int:
         """The shots that each of ``layers`` measurements gets, when it would like ``shots``."""
-        allowed = min(shots * self.effort, JOB_SHARE * self.run.spendable / layers)
+        allowed = min(shots, share * self.room / layers)
         self.cut_short |= allowed < shots
-        return max(MIN_SHOTS, math.ceil(allowed))
+        return max(MIN_SHOTS, int(allowed))
 
     def survey(
-        self, groups: Sequence[Sequence[Root]], shots: float, max_weight: int
+        self,
+        groups: Sequence[Sequence[Root]],
+        shots: float,
+        max_weight: int,
+        share: float = JOB_SHARE,
     ) -> Planner[list[list[Survey]]]:
         """Survey the roots of each block, in one job. Different blocks share their shots."""
-        each = self.afford(shots, max(map(len, groups)))
+        each = self.afford(shots, max(map(len, groups)), share)
         return _across_blocks(
             groups, lambda layers: self.scheme.survey(self.run, layers, each, max_weight)
         )
 
-    def probe(self, groups: Sequence[Sequence[Root]], shots: float) -> Planner[list[list[Probe]]]:
+    def probe(
+        self, groups: Sequence[Sequence[Root]], shots: float, share: float = JOB_SHARE
+    ) -> Planner[list[list[Probe]]]:
         """Measure the fidelity of the roots of each block directly, in one job."""
-        each = self.afford(shots, max(1, *map(len, groups)))
+        each = self.afford(shots, max(1, *map(len, groups)), share)
         return _across_blocks(groups, lambda layers: probe(self.run, layers, each))
 
 

@@ -73,7 +73,7 @@ def newton_step(
     hessian += along * np.sum(along * (measured - hessian))
 
     values, vectors = np.linalg.eigh(hessian)
-    stiffness = np.maximum(fidelity - values, DAMPING * fidelity)
+    stiffness = np.maximum(fidelity - values, DAMPING * fidelity + 2 * np.sqrt(2 * entry_noise))
     slopes = vectors.T @ gradient
     # A soft direction amplifies noise, so each is trusted by its own signal-to-noise ratio.
     mode_noise = noise / len(gradient)
@@ -95,7 +95,7 @@ def collective_direction(fluctuations: np.ndarray) -> tuple[float, np.ndarray]:
 def spiral(direction: np.ndarray, count: int) -> np.ndarray:
     """``count`` complex multiples of a direction, spread evenly over a disc."""
     index = np.arange(1, count + 1)
-    factors = SPIRAL_RADIUS * np.sqrt(index / count) * np.exp(1j * GOLDEN_ANGLE * index)
+    factors = SPIRAL_RADIUS * np.sqrt(index / max(1, count)) * np.exp(1j * GOLDEN_ANGLE * index)
     return factors[:, None] * direction
 
 

@@ -1,0 +1,262 @@
+"""Learn a cover of all the good product states."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn._checks import check_choice, check_count, check_epsilon, check_fraction
+from qiskit_productlearn.estimation.fidelity import Estimate, fidelity_shots, score_fidelity
+from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
+from qiskit_productlearn.estimation.scheme import Scheme
+from qiskit_productlearn.estimation.schemes import scheme_named
+from qiskit_productlearn.execution.batch import Batch, Experiment, Usage
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.candidates import Candidate, choose
+from qiskit_productlearn.learners.closest import forecast_search
+from qiskit_productlearn.learners.cover_rules import MAX_COVER, CoverRules
+from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
+from qiskit_productlearn.learners.leaves import net_covers, solve_leaves
+from qiskit_productlearn.learners.merge import grow_cover
+from qiskit_productlearn.learners.polish import polish
+from qiskit_productlearn.learners.proof import Proof
+from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.optimization.coverage import uncovered_bound
+from qiskit_productlearn.states.product import ProductState
+
+# The paper's covering radius is this over eta.
+RADIUS_FACTOR = 3
+# A state at eta may lose this share of epsilon to the search, and twice the next to its error
+# bar, and still be shown to lie above eta − epsilon.
+SEARCH_SHARE, ERROR_SHARE = 0.3, 0.35
+# Showing that an empty cover is complete may take this over ε² shots, or as many as the search.
+EMPTY_PROOF_SHOTS = 50
+# The oracle's block has a row for each light string, and costs the square of that for each shot.
+DEFAULT_BLOCK_ROWS, MAX_BLOCK_ROWS = 140, 1100
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ProductCoverResult(LearnerResult):
+    """The answer of :func:`learn_product_cover`.
+
+    ``stop_reason`` is ``"converged"``, ``"max_shots"``, or ``"cover_full"`` when there may be more
+    good states than a cover can hold.
+
+    Attributes:
+        states: The members, best first. Each is proven to have fidelity at least eta − epsilon.
+        fidelities: Their fidelities, measured on fresh shots.
+        fidelity_intervals: Confidence intervals for those, which hold together.
+        complete: Whether it is proven that every product state of fidelity ``eta`` or more lies
+            within tangent distance ``radius`` of a member. Otherwise one may have been missed.
+        eta: The threshold asked for.
+        separation: The least tangent distance between members.
+        radius: The paper's covering radius, 3/eta.
+    """
+
+    _title = "Product-state cover"
+
+    states: tuple[ProductState, ...]
+    fidelities: tuple[float, ...]
+    fidelity_intervals: tuple[tuple[float, float], ...]
+    complete: bool
+    eta: float
+    separation: float
+    radius: float
+
+    def _rows(self) -> list[tuple[str, str]]:
+        members = enumerate(zip(self.fidelities, self.fidelity_intervals, strict=True))
+        return [
+            ("members", f"{len(self.states)}, of fidelity {self.eta - self.epsilon:.4g} or more"),
+            *(
+                (f"member {index}", f"{value:.4f} in {self._format_interval(interval)}")
+                for index, (value, interval) in members
+            ),
+            ("complete", "yes, proven" if self.complete else "not proven"),
+            *super()._rows(),
+        ]
+
+
+def learn_product_cover(
+    source: StateSource | QuantumCircuit,
+    *,
+    eta: float,
+    epsilon: float,
+    order: str = "tree",
+    measurement: str = "local",
+    degree: int | None = None,
+    separation: float = 1.0,
+    delta: float = 0.01,
+    seed: Seed = None,
+    callback: Callback = None,
+    progress: bool | None = None,
+) -> ProductCoverResult:
+    """Find well-separated product states that stand for all those of fidelity ``eta`` or more.
+
+    Args:
+        source: Where copies of ρ come from. A bare circuit runs on Aer.
+        eta: The fidelity from which a product state should be covered.
+        epsilon: No member has fidelity below ``eta - epsilon``.
+        order: ``"tree"`` merges blocks in log n levels. ``"sweep"`` adds one qubit at a time from
+            a six-state net, as the paper does, and takes about five jobs a qubit.
+        measurement: ``"local"`` or ``"clifford"``.
+        degree: The Hamming weight up to which the polynomial oracle sees the state. By default 2
+            up to 16 qubits and 1 above.
+        separation: The least tangent distance between members. The paper's is 2/eta, which is
+            wide enough to merge distinct peaks.
+        delta: The chance, at most, that an interval or ``complete`` is wrong.
+        seed: Fixes the planner's choices and the samples of the default simulator.
+        callback: Called with a :class:`Progress` after each step.
+        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+    """
+    check_fraction("eta", eta, allow_one=True)
+    check_epsilon(epsilon)
+    if epsilon >= eta:
+        raise ValueError(f"epsilon must be below eta, got epsilon={epsilon} and eta={eta}")
+    check_fraction("delta", delta)
+    check_choice("order", order, ("tree", "sweep"))
+    if not 0 < separation < RADIUS_FACTOR / eta:
+        raise ValueError(f"separation must be above 0 and below 3/eta, got {separation!r}")
+    scheme = scheme_named(measurement)
+    source = as_source(source)
+    degree = _oracle_degree(source.num_qubits, degree)
+    scheme.check(source.num_qubits, max(2, degree))
+    eta, epsilon, delta = float(eta), float(epsilon), float(delta)
+    rules = CoverRules(epsilon / 2, eta - epsilon / 2, float(separation), degree)
+    problem = {
+        "learner": "learn_product_cover",
+        "eta": eta,
+        "epsilon": epsilon,
+        "order": order,
+        "measurement": measurement,
+        "degree": degree,
+        "separation": rules.separation,
+        "delta": delta,
+    }
+    return drive(
+        source,
+        lambda run: _plan(run, scheme, rules, order, eta, epsilon, delta),
+        problem,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+    )
+
+
+def _oracle_degree(num_qubits: int, degree: int | None) -> int:
+    def rows(weight: int) -> int:
+        return sum(math.comb(num_qubits, k) for k in range(min(weight, num_qubits) + 1))
+
+    if degree is None:
+        return 2 if rows(2) <= DEFAULT_BLOCK_ROWS else 1
+    check_count("degree", degree)
+    if degree > 1 and rows(degree) > MAX_BLOCK_ROWS:
+        raise ValueError(
+            f"degree {degree} on {num_qubits} qubits needs a block of {rows(degree):,} rows, "
+            f"and the limit is {MAX_BLOCK_ROWS:,}"
+        )
+    return min(int(degree), num_qubits)
+
+
+def _plan(
+    run: Run,
+    scheme: Scheme,
+    rules: CoverRules,
+    order: str,
+    eta: float,
+    epsilon: float,
+    delta: float,
+) -> Planner[ProductCoverResult]:
+    search = Search(run, scheme, SEARCH_SHARE * epsilon, delta)
+    proof = Proof(search, delta / 2)
+    search.hold_back(ERROR_SHARE * epsilon, delta / 2, math.ceil(1 / eta))
+
+    candidates: list[Candidate] = []
+    try:
+        if order == "sweep":
+            covers = net_covers(run.num_qubits)
+        else:
+            covers = yield from solve_leaves(search, proof, rules)
+        cover = yield from grow_cover(search, covers, rules, sweep=order == "sweep")
+        candidates = cover.members
+        if candidates:
+            yield from polish(search, cover, race=False)
+    except OutOfShots:
+        search.cut_short = True
+    run.reserve = 0
+    full = len(candidates) >= MAX_COVER
+    vectors = [member.vectors for member in choose(candidates, MAX_COVER, rules.separation)]
+    if search.cut_short and not vectors:
+        vectors = [search.best]
+    members = yield from _verify(search, vectors, eta, epsilon, delta / 2)
+
+    radius = RADIUS_FACTOR / eta
+    if members:
+        lows = np.array([estimate.interval[0] for _, estimate in members])
+        missed = uncovered_bound(np.array([state for state, _ in members]), lows, radius)
+    else:
+        # An empty cover is complete when OPT < eta.
+        if not search.cut_short:
+            yield from proof.lower_to(
+                eta, 0.0, max(run.usage.shots, EMPTY_PROOF_SHOTS / epsilon**2)
+            )
+        missed = proof.upper
+    fidelities = tuple(estimate.value for _, estimate in members)
+    run.report("verifying the members", run.num_qubits, fidelities)
+    return ProductCoverResult(
+        states=tuple(ProductState(state) for state, _ in members),
+        fidelities=fidelities,
+        fidelity_intervals=tuple(estimate.interval for _, estimate in members),
+        complete=bool(min(missed, proof.upper) < eta),
+        eta=eta,
+        separation=rules.separation,
+        radius=radius,
+        usage=run.usage,
+        stop_reason="max_shots" if search.cut_short else "cover_full" if full else "converged",
+        history=tuple(run.history),
+        epsilon=epsilon,
+        delta=delta,
+    )
+
+
+def _verify(
+    search: Search, vectors: list[np.ndarray], eta: float, epsilon: float, delta: float
+) -> Planner[list[tuple[np.ndarray, Estimate]]]:
+    """The states that fresh shots prove to lie above eta − epsilon, best first."""
+    run = search.run
+    if not vectors or run.spendable < len(vectors):
+        return []
+    share = delta / len(vectors)
+    wanted = fidelity_shots(ERROR_SHARE * epsilon, share)
+    shots = int(min(wanted, run.spendable / len(vectors)))
+    search.cut_short |= shots < wanted
+    (bits,) = yield Batch((Experiment(np.array(vectors)),), shots)
+    scored = [
+        (state, score_fidelity(run, own, share)) for state, own in zip(vectors, bits, strict=True)
+    ]
+    proven = [member for member in scored if member[1].interval[0] >= eta - epsilon]
+    return sorted(proven, key=lambda member: -member[1].value)
+
+
+def forecast_learn_product_cover(
+    num_qubits: int,
+    *,
+    eta: float,
+    epsilon: float,
+    order: str = "tree",
+    delta: float = 0.01,
+    **_: object,
+) -> Usage:
+    """The typical cost, when about 1/eta states are good."""
+    members = min(MAX_COVER, math.ceil(1 / eta))
+    final = members * fidelity_shots(ERROR_SHARE * epsilon, delta / 2 / members)
+    return _forecast_search(num_qubits, eta, epsilon, order) + Usage(final, members, 1)
+
+
+def _forecast_search(num_qubits: int, eta: float, epsilon: float, order: str) -> Usage:
+    one = forecast_search(num_qubits, SEARCH_SHARE * epsilon)
+    levels = max(1, num_qubits / 4) if order == "sweep" else 1
+    factor = levels * min(MAX_COVER, 1 / eta) / 2
+    jobs = 5 * num_qubits if order == "sweep" else one.jobs
+    return Usage(int(factor * one.shots), int(factor * one.circuits), jobs)
