@@ -4,6 +4,7 @@ A shot that reads b in the basis C of an r-qubit register estimates the register
 (2^r + 1)·C†|b⟩⟨b|C − I, or as zero if it is flagged. docs/clifford.md has the details.
 """
 
+import bisect
 import functools
 import itertools
 import math
@@ -38,7 +39,8 @@ class CliffordScheme:
     def check(self, num_qubits: int, max_weight: int) -> None:
         """Refuse a size whose register is too large to survey."""
         if not _fits(num_qubits, max_weight):
-            limit = next(n for n in itertools.count(1) if not _fits(n + 1, max_weight))
+            sizes = range(1, 2**MAX_REGISTER_QUBITS)
+            limit = bisect.bisect_left(sizes, True, key=lambda n: not _fits(n, max_weight))
             raise ValueError(
                 f'measurement="clifford" reaches {limit} qubits at Hamming weight {max_weight}, '
                 f'got {num_qubits}: use measurement="local"'

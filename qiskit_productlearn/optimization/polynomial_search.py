@@ -16,6 +16,8 @@ Smooth: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 PENALTY = 10.0
 # A step this short, relative to the shell's radius, means that a start has arrived.
 ARRIVED = 1e-6
+# On the shell ever longer steps may all succeed; beyond this they gain nothing.
+MAX_RATE = 1e6
 # Starts that end this near each other, relative to the radius, share one polish.
 SAME_POINT = 0.05
 # The polish aims this far inside the limits, so that its rounding errors do not cross them.
@@ -105,7 +107,8 @@ def _climb(
         better = trial_values > values[moving]
         rate = rates[moving]
         secant = np.divide(length, bend, out=4 * rate, where=bend > 0)
-        rates[moving] = np.minimum(secant, np.where(better, 4 * rate, rate / 3))
+        ceiling = np.where(better, np.minimum(4 * rate, MAX_RATE * domain.high**2), rate / 3)
+        rates[moving] = np.minimum(secant, ceiling)
         taken = moving[better]
         points[taken], values[taken] = trial[better], trial_values[better]
         gradients[taken] = trial_gradients[better]
