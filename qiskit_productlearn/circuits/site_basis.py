@@ -3,16 +3,17 @@
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 
+from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
-from qiskit_productlearn.states.subspace import complete_basis, subspace_circuit
 
 
 def site_measurement(vectors: np.ndarray) -> QuantumCircuit:
     """A circuit that turns row x of the orthonormal ``vectors`` into ``|x⟩``, up to a phase."""
     if len(vectors) == 1:
-        return subspace_circuit(vectors.T)[0].inverse()
+        return MatrixProductState.from_statevector(vectors[0]).to_circuit().inverse()
     circuit = QuantumCircuit(vectors.shape[1].bit_length() - 1)
-    circuit.unitary(complete_basis(vectors.T).conj().T, circuit.qubits)
+    unitary = np.linalg.qr(vectors.T, mode="complete")[0]
+    circuit.unitary(unitary.conj().T, circuit.qubits)
     return transpile(
         circuit, basis_gates=["u", "cx"], optimization_level=1, qubits_initially_zero=False
     )

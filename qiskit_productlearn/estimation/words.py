@@ -5,19 +5,23 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn.circuits.site_basis import site_measurement
+from qiskit_productlearn.estimation.fidelity import score_fidelity
 from qiskit_productlearn.estimation.intervals import binomial_lower, binomial_upper
+from qiskit_productlearn.estimation.readout import Readout, calibration
 from qiskit_productlearn.estimation.run import Planner, Run
 from qiskit_productlearn.execution.batch import Batch, Experiment
 from qiskit_productlearn.states.alphabet import Alphabet
 
 # Synthesised site bases to remember: more than the 135 of three stabilizer qubits.
 CACHED_BASES = 512
+# The share of a test's gap that is left to the readout calibration; the two add in quadrature.
+DRIFT_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,7 @@ class DirectTest:
     def __init__(
         self, alphabets: Sequence[Alphabet], blocks: Sequence[Words], precision: Precision
     ) -> None:
-        self._alphabets, self._blocks, self._precision = alphabets, blocks, precision
+        self._alphabets, self._blocks, self.precision = alphabets, blocks, precision
         self._groups = [
             np.unique(self._look_up(block, "basis_of"), axis=0, return_inverse=True)
             for block in blocks
@@ -116,12 +120,21 @@ class DirectTest:
         for block, (bases, _) in zip(self._blocks, self._groups, strict=True):
             # A block with fewer bases than the job has settings goes round them again.
             chosen[:, block.sites] = bases[np.arange(self.settings) % len(bases)]
-        each = max(1, int(min(self.shots, budget) / self.settings))
+        each = max(1, int(min(self.shots * self._overhead(run), budget) / self.settings))
         bits = np.concatenate((yield Batch(self._experiments(run, chosen), each)))
         return [
             self._score(run, bits, block, len(bases), basis_of)
             for block, (bases, basis_of) in zip(self._blocks, self._groups, strict=True)
         ]
+
+    def _overhead(self, run: Run) -> float:
+        """The factor by which a readout correction raises the shots needed."""
+        if run.readout is None:
+            return 1.0
+        gains = _worst_case(run.readout).inverse[:, 0, 0].reshape(len(self._alphabets), -1)
+        top = max(float(gains[block.sites].prod()) for block in self._blocks)
+        level = min(self.precision.level, 0.5)
+        return (top - level) / (1 - level) / (1 - DRIFT_SHARE**2)
 
     def _look_up(self, block: Words, table: str) -> np.ndarray:
         columns = zip(block.sites, block.letters.T, strict=True)
@@ -151,17 +164,55 @@ class DirectTest:
         width = self._alphabets[0].qubits
         wires = np.arange(block.sites.start * width, block.sites.stop * width)
         outcomes = self._look_up(block, "outcome_of")[..., None] >> np.arange(width) & 1
-        wanted = _keys(outcomes.reshape(len(block), -1))
-        hits, shots = np.zeros((2, len(block)))
+        wanted = outcomes.reshape(len(block), -1).astype(bool)
+        result = np.empty((3, len(block)))
         for basis in range(bases):
             rows = np.flatnonzero(basis_of.ravel() == basis)
-            seen = np.sort(_keys(bits[basis::bases][..., wires].reshape(-1, len(wires))))
-            first, last = (seen.searchsorted(wanted[rows], side) for side in ("left", "right"))
-            hits[rows], shots[rows] = last - first, len(seen)
-        delta = self._precision.delta
-        return np.stack(
-            [hits / shots, binomial_lower(hits, shots, delta), binomial_upper(hits, shots, delta)]
-        )
+            seen = bits[basis::bases][..., wires].reshape(-1, len(wires))
+            if run.readout is None:
+                result[:, rows] = _count(seen, wanted[rows], self.precision.delta)
+            else:
+                readout = replace(run.readout, flips=run.readout.flips[wires])
+                for row in rows:
+                    result[:, row] = _correct(run, readout, seen, wanted[row], self.precision.delta)
+        return result
+
+
+def refine_calibration(run: Run, precision: Precision, budget: float) -> Planner[None]:
+    """Calibrate further, with up to ``budget`` shots, if the readout is too uncertain."""
+    if run.readout is None:
+        return
+    worst = _worst_case(run.readout)
+    shots = worst.shots
+    while worst.error(precision.level, 2 * precision.delta, shots) > DRIFT_SHARE * precision.gap:
+        shots *= 2
+    if (extra := int(min(shots - worst.shots, budget / 2))) > 0:
+        (bits,) = yield Batch((calibration(run.num_qubits),), extra)
+        run.readout = run.readout.pooled(Readout.from_bits(bits))
+
+
+def _worst_case(readout: Readout) -> Readout:
+    """The calibration as seen by the word whose every outcome is the less reliable one."""
+    return replace(readout, flips=np.sort(readout.flips)[:, ::-1])
+
+
+def _count(seen: np.ndarray, wanted: np.ndarray, delta: float) -> np.ndarray:
+    """The frequency of each wanted row among the rows seen, and its exact bounds."""
+    keys, shots = np.sort(_keys(seen)), len(seen)
+    hits = keys.searchsorted(_keys(wanted), "right") - keys.searchsorted(_keys(wanted), "left")
+    return np.stack(
+        [hits / shots, binomial_lower(hits, shots, delta), binomial_upper(hits, shots, delta)]
+    )
+
+
+def _correct(
+    run: Run, readout: Readout, seen: np.ndarray, wanted: np.ndarray, delta: float
+) -> tuple[float, float, float]:
+    """One row's readout-corrected chance and bounds, by relabelling it as all zeros."""
+    flips = np.where(wanted[:, None], readout.flips[:, ::-1], readout.flips)
+    relabelled = replace(run, num_qubits=len(wanted), readout=replace(readout, flips=flips))
+    estimate = score_fidelity(relabelled, seen ^ wanted, 2 * delta)
+    return estimate.value, *estimate.interval
 
 
 @functools.lru_cache(CACHED_BASES)

@@ -131,11 +131,11 @@ def forecast_learn_discrete_product_states(
     max_candidates: int = MAX_CANDIDATES,
     delta: float = 0.01,
 ) -> Usage:
-    """The cost when about 1/η words survive on each block. Longer lists cost more."""
+    """The cost when about 3/η words survive on each block. Longer lists cost more."""
     _check_threshold(eta, epsilon)
     options = Options(epsilon, order, max_candidates, delta)
     return _forecast_pass(
-        _alphabets(alphabet, num_qubits, qubits_per_site), options, eta, round(1 / eta)
+        _alphabets(alphabet, num_qubits, qubits_per_site), options, eta, round(3 / eta)
     )
 
 
@@ -152,7 +152,7 @@ def forecast_learn_discrete_product_state(
     """The cost when the best member has a fidelity near 1/2."""
     options = Options(epsilon, order, max_candidates, delta)
     alphabets = _alphabets(alphabet, num_qubits, qubits_per_site)
-    passes = [_forecast_pass(alphabets, options, 0.5, kept) for kept in (BEAM, 2)]
+    passes = [_forecast_pass(alphabets, options, 0.5, kept) for kept in (BEAM, BEAM)]
     return sum(passes, Usage(fidelity_shots(epsilon, delta / 2), 1, 1))
 
 

@@ -1,7 +1,6 @@
 """How the two discrete learners end a search, and what they return."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from qiskit_productlearn.circuits.site_basis import own_basis
-from qiskit_productlearn.estimation.fidelity import fidelity_shots, measure_fidelity
+from qiskit_productlearn.estimation.fidelity import measure_fidelity
 from qiskit_productlearn.estimation.run import OutOfShots, Planner
 from qiskit_productlearn.estimation.words import Words
 from qiskit_productlearn.learners.discrete_search import Search, first_gap
+from qiskit_productlearn.learners.reserve import reserve_final_shots
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.states.alphabet import spell
 from qiskit_productlearn.states.product import ProductState
@@ -21,10 +21,10 @@ from qiskit_productlearn.states.product import ProductState
 DECIDING_GAP_SHARE = 0.45
 # If it did not, the next test has twice the shots.
 RETRY_GAP_FACTOR = 0.7
-# The most of a short budget that is held back for the final fidelity.
-RESERVE_SHARE = 0.25
 # A summary lists this many fidelities.
 SHOWN = 5
+
+MITIGATION_NOTE = "The readout was mitigated, so the confidence of every bound is approximate."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -126,7 +126,7 @@ def find_best(search: Search) -> Planner[DiscreteResult]:
     """Find a good member by a beam search, then list all that could beat it by ε."""
     run, epsilon, delta = search.run, search.options.epsilon, search.options.delta
     search.delta = delta / 2
-    run.reserve = math.ceil(min(fidelity_shots(epsilon, delta / 4), RESERVE_SHARE * run.shots_left))
+    reserve_final_shots(run, epsilon, delta / 2)
     leader = None
     starved = False
     try:
@@ -173,7 +173,7 @@ def _race(search: Search) -> Planner[None]:
 
 
 def _leader(words: Words) -> Words:
-    return words[words.lower.argmax(keepdims=True)]
+    return words[words.lower.argmax(axis=0, keepdims=True)]
 
 
 def _gaps(level: float, epsilon: float) -> Iterator[float]:
@@ -200,5 +200,5 @@ def _common_fields(search: Search, starved: bool) -> dict[str, Any]:
         "history": tuple(search.run.history),
         "epsilon": search.options.epsilon,
         "delta": search.options.delta,
-        "notes": tuple(notes.values()),
+        "notes": (*notes.values(), *([MITIGATION_NOTE] if search.run.readout else [])),
     }

@@ -15,7 +15,7 @@ import numpy as np
 from qiskit_productlearn._checks import check_choice, check_count, check_epsilon, check_fraction
 from qiskit_productlearn.estimation.run import Planner, Run
 from qiskit_productlearn.estimation.word_shadows import ShadowTest
-from qiskit_productlearn.estimation.words import DirectTest, Precision, Words
+from qiskit_productlearn.estimation.words import DirectTest, Precision, Words, refine_calibration
 from qiskit_productlearn.states.alphabet import Alphabet
 
 # The first blocks are as long as these many bases and words allow: three stabilizer qubits.
@@ -108,7 +108,8 @@ class Search:
         test = self._cheapest(pending, level, gap)
         levels_left = count_levels(len(self.blocks), self.options.order)
         budget = self.run.spendable / (levels_left + (levels_left > 1))
-        results = yield from test.measure(self.run, budget)
+        yield from refine_calibration(self.run, test.precision, budget / 2)
+        results = yield from test.measure(self.run, min(budget, self.run.spendable))
         self.tests += 1
         for (i, rows), result in zip(pending.items(), results, strict=True):
             self.blocks[i] = self.blocks[i].updated(rows, result).ranked()
@@ -129,7 +130,8 @@ class Search:
         share = planned / ((planned + self.tests) * (planned + self.tests + 1))
         precision = Precision(level, gap, self.delta * share / (2 * count))
         best: DirectTest | ShadowTest = DirectTest(self.alphabets, blocks, precision)
-        if self.alphabets[0].qubits == 1:
+        # The shadows' bounds do not cover a readout correction.
+        if self.alphabets[0].qubits == 1 and self.run.readout is None:
             for radius in SHADOW_RADII:
                 most = (best.shots + SETTING_PRICE * best.settings) / (1 + SETTING_PRICE)
                 best = ShadowTest.plan(self.alphabets, blocks, precision, radius, most) or best
@@ -157,7 +159,8 @@ class Search:
 
     def _merge(self) -> list[int]:
         """Join neighbouring blocks, and return the positions of the joined ones."""
-        waiting, self.blocks, fresh = self.blocks, [], []
+        waiting, self.blocks = self.blocks, []
+        fresh: list[int] = []
         while len(waiting) > 1 and not (fresh and self.options.order == "sweep"):
             left, right, *waiting = waiting
             taken = len(right.sites)

@@ -14,7 +14,8 @@ from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
 from qiskit_productlearn.execution.batch import Batch, Experiment, Usage
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
-from qiskit_productlearn.learners.mps_sweep import Sweep, SweepPlan
+from qiskit_productlearn.learners.mps_sweep import Sweep, SweepPlan, carry_for
+from qiskit_productlearn.learners.reserve import reserve_final_shots
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.sites import count_sites
 from qiskit_productlearn.states.mps import MatrixProductState
@@ -24,9 +25,9 @@ WIDEST_WINDOW = 7
 # By default the bond may grow to four times the promised one, within these widths.
 SPARE_QUBITS, DEFAULT_WINDOWS = 2, (4, 6)
 
-# Shares of ε. No state beats the core's top eigenvector by more than the weight discarded, so a
-# sweep that discards this little is the last; the rest of ε is for the core and the compression.
-DISCARD_SHARE = 0.6
+# Shares of ε. A sweep that can fall short by only this much is the last; the rest of ε is for the
+# core's eigenvector and the compression.
+SHORTFALL_SHARE = 0.7
 # A wider sweep must gain this much to earn another.
 GAIN_SHARE = 0.5
 # A compression that loses this little is taken unmeasured, and one that may lose more is measured.
@@ -35,15 +36,13 @@ FREE_COMPRESSION_SHARE, TRIED_COMPRESSION_SHARE = 0.1, 4
 TIE_SHARE = 0.2
 # Times 1/ε², this measures each rival with a standard error of at most ε/8.
 COMPARISON_SHOTS = 16
-# The most of a short budget that is held back for the final fidelity.
-RESERVE_SHARE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class MPSResult(LearnerResult):
     """The result of :func:`learn_mps`.
 
-    ``stop_reason`` is ``"converged"`` if the last sweep discarded well under ε, ``"no_gain"`` if a
+    ``stop_reason`` is ``"converged"`` if the data leave no room for a gain of ε, ``"no_gain"`` if a
     wider window did not help, ``"max_window"`` if none was allowed, or ``"max_shots"``.
 
     Attributes:
@@ -123,7 +122,7 @@ def learn_mps(
     }
     return drive(
         source,
-        lambda run: _plan(run, first, bond_dimension, qubits_per_site, delta),
+        lambda run: _plan(run, first, int(bond_dimension), int(qubits_per_site), float(delta)),
         problem,
         seed=seed,
         callback=callback,
@@ -153,13 +152,13 @@ def _first_plan(
 ) -> SweepPlan:
     check_count("bond_dimension", bond_dimension)
     check_epsilon(epsilon)
-    count_sites(num_qubits, per_site)
-    needed = []
-    for cut in range(num_qubits + 1):
-        # A cut through a site adds the qubits of its smaller part to the bond.
-        bond = (int(bond_dimension) - 1).bit_length() + min(cut % per_site, -cut % per_site)
-        needed.append(max(1, min(bond, cut, num_qubits - cut)))
-    least = max(needed) + 1
+    size = num_qubits // count_sites(num_qubits, per_site)
+    # A cut through a site adds the qubits of its smaller part to the bond.
+    ranks = tuple(
+        min(int(bond_dimension) << min(cut % size, -cut % size), 1 << min(cut, num_qubits - cut))
+        for cut in range(num_qubits + 1)
+    )
+    least = carry_for(max(ranks)) + 1
     if least > WIDEST_WINDOW:
         raise ValueError(
             f"bond_dimension {bond_dimension} needs windows of {least} qubits, "
@@ -173,7 +172,7 @@ def _first_plan(
             f"max_window must be from {least} to {WIDEST_WINDOW} for bond_dimension "
             f"{bond_dimension}, got {max_window}"
         )
-    return SweepPlan(tuple(needed), 0, int(max_window) - 1, float(epsilon))
+    return SweepPlan(ranks, 0, int(max_window) - 1, float(epsilon))
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +192,7 @@ def _plan(
     run: Run, plan: SweepPlan, bond_dimension: int, per_site: int, delta: float
 ) -> Planner[MPSResult]:
     epsilon = plan.epsilon
-    run.reserve = math.ceil(min(fidelity_shots(epsilon, delta / 2), RESERVE_SHARE * run.shots_left))
+    reserve_final_shots(run, epsilon, delta)
     best: _Candidate | None = None
     while True:
         sweep = Sweep(plan, range(run.num_qubits))
@@ -207,7 +206,7 @@ def _plan(
         plan = _widened(sweep)
         if sweep.starved:
             stop_reason = "max_shots"
-        elif sum(sweep.discarded.values()) <= DISCARD_SHARE * epsilon:
+        elif sweep.shortfall <= SHORTFALL_SHARE * epsilon:
             stop_reason = "converged"
         elif gain < GAIN_SHARE * epsilon:
             stop_reason = "no_gain"
@@ -241,10 +240,11 @@ def _plan(
 
 
 def _widened(sweep: Sweep) -> SweepPlan:
-    """The plan whose least carry is one more than this sweep's usual one."""
-    carries = [step.circuit.num_qubits - step.freed for step, _ in sweep.steps]
-    usual = max(statistics.median_low(carries or [0]), sweep.plan.least_carry())
-    return replace(sweep.plan, spare=usual + 1 - max(sweep.plan.needed))
+    """The plan that keeps more than this sweep's narrowest step, and as much as its usual one."""
+    plan = sweep.plan
+    carries = [step.circuit.num_qubits - step.freed for step, _ in sweep.steps] or [0]
+    least = max(plan.least_carry() + 1, min(carries) + 1, statistics.median_low(carries))
+    return replace(plan, spare=least - carry_for(max(plan.ranks)))
 
 
 def _regroup(state: MatrixProductState, per_site: int) -> MatrixProductState:

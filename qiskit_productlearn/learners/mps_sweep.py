@@ -37,30 +37,35 @@ NEEDED_CARRY_COST, SPARE_CARRY_COST = 6, 3
 SYNTHESIS_SHARE = 0.1
 
 
+def carry_for(rank: int) -> int:
+    """The qubits that hold a bond of ``rank``; never 0, or a weak component could not build up."""
+    return (max(rank, 2) - 1).bit_length()
+
+
 @dataclass(frozen=True)
 class SweepPlan:
     """The constants of a sweep.
 
     Attributes:
-        needed: For each cut from 0 to n, the carry that the promised bond dimension needs there.
-        spare: Carry qubits to keep beyond those, whatever the spectrum.
+        ranks: For each cut from 0 to n, the largest Schmidt rank of a rival MPS.
+        spare: Carry qubits to keep beyond what these need, whatever the spectrum.
         max_carry: The cap on the carry.
     """
 
-    needed: tuple[int, ...]
+    ranks: tuple[int, ...]
     spare: int
     max_carry: int
     epsilon: float
 
     def least_carry(self, cut: int | None = None) -> int:
         """The smallest carry allowed at ``cut``, or the largest of these."""
-        needed = max(self.needed) if cut is None else self.needed[cut]
-        return min(needed + self.spare, self.max_carry)
+        rank = max(self.ranks) if cut is None else self.ranks[cut]
+        return min(carry_for(rank) + self.spare, self.max_carry)
 
     def job_shots(self, carry: int) -> float:
         """The shots of a job whose steps keep up to ``carry`` qubits."""
-        num_qubits = len(self.needed) - 1
-        needed = min(carry, max(self.needed))
+        num_qubits = len(self.ranks) - 1
+        needed = min(carry, carry_for(max(self.ranks)))
         base = max(SHOTS_PER_QUBIT * num_qubits / self.epsilon, SHOTS_FOR_TIES / self.epsilon**2)
         return base * NEEDED_CARRY_COST ** (needed - 1) * SPARE_CARRY_COST ** (carry - needed)
 
@@ -87,6 +92,8 @@ class Sweep:
         steps: Each disentangler, and whether it acted at the end.
         discarded: The weight lost at each qubit, as the latest job measured it.
         top: The largest eigenvalue of the core, a working estimate of the fidelity.
+        ceiling: A working upper bound on a rival's fidelity. A state of Schmidt rank r cannot
+            use what a window holds beyond its top r eigenvalues.
         starved: Whether the budget cut the shots.
     """
 
@@ -98,7 +105,13 @@ class Sweep:
     freed: list[int] = field(default_factory=list)
     discarded: dict[int, float] = field(default_factory=dict)
     top: float = 0.0
+    ceiling: float = 1.0
     starved: bool = False
+
+    @property
+    def shortfall(self) -> float:
+        """By how much a rival could beat ``top``: at most the weight discarded (docs/mps.md)."""
+        return min(sum(self.discarded.values()), self.ceiling - self.top)
 
     def run(self, run: Run) -> Planner[MatrixProductState]:
         """Learn a state. If the budget ends first, the qubits not reached are left in ``|0⟩``."""
@@ -148,9 +161,13 @@ class Sweep:
             window = np.einsum("iaib->ab", blocks)
             # The largest eigenvalue that shot noise alone gives, from the variance of an entry.
             noise = math.sqrt(2 * size * 1.5**taken * abs(np.trace(window)) / shots)
-            rank = int(np.sum(np.linalg.eigvalsh(window) > max(CLEAR_WEIGHT, noise)))
+            spectrum = np.linalg.eigvalsh(window)[::-1]
             cut = self.live.stop - width if end else self.live.start + width
-            carry = max(self.plan.least_carry(cut), (max(rank, 1) - 1).bit_length())
+            if width + self.carries[1 - end] <= len(self.live):
+                out_of_reach = spectrum[self.plan.ranks[cut] :].sum()
+                self.ceiling = min(self.ceiling, 1 - out_of_reach + 2 * noise)
+            rank = int(np.sum(spectrum > max(CLEAR_WEIGHT, noise)))
+            carry = max(self.plan.least_carry(cut), carry_for(rank))
             self.carries[end] = carry = min(carry, width, self.plan.max_carry)
             if carry > paid_carry:
                 return

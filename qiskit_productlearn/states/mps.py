@@ -201,16 +201,14 @@ class MatrixProductState(Storable):
     def to_circuit(self) -> QuantumCircuit:
         """A staircase of ``u`` and ``cx`` gates that prepares the state, global phase included.
 
-        Each step acts on one site and the ⌈log₂ bond⌉ qubits after it; there are no ancillas. For
-        qubits, a bond of size 2 costs at most two ``cx`` between neighbours.
+        Each step acts on one qubit and the ⌈log₂ bond⌉ qubits after it; there are no ancillas. A
+        bond of size 2 costs at most two ``cx`` between neighbours, and one of size 4 twelve.
         """
         circuit = QuantumCircuit(self.num_qubits)
         steps = []
-        start = circuit.num_qubits
         gauge = np.ones((1, 1))
-        # From the last site, so that each step can hand its choice of inputs to the one before.
-        for tensor in reversed(self.compress().tensors):
-            start -= tensor.shape[1].bit_length() - 1
+        # From the last qubit, so that each step can hand its choice of inputs to the one before.
+        for start, tensor in reversed(list(enumerate(self._qubit_form().compress().tensors))):
             step, gauge = subspace_circuit((tensor @ gauge.T).T.reshape(-1, len(tensor)))
             steps.append((step, range(start, start + step.num_qubits)))
         for step, wires in reversed(steps):
@@ -247,6 +245,21 @@ class MatrixProductState(Storable):
     def __repr__(self) -> str:
         bond = max(self.bond_dimensions, default=1)
         return f"<MatrixProductState of {self.num_sites} sites, bond dimension {bond}>"
+
+    def _qubit_form(self) -> MatrixProductState:
+        """The same state with one site a qubit."""
+        tensors = []
+        carry = np.ones((1, 1))
+        for tensor in self.tensors:
+            rest = np.tensordot(carry, tensor, 1)
+            while rest.shape[1] > 1:
+                left, _, right = rest.shape
+                low_first = rest.reshape(left, -1, 2, right).swapaxes(1, 2)
+                q, r = np.linalg.qr(low_first.reshape(2 * left, -1))
+                tensors.append(q.reshape(left, 2, -1))
+                rest = r.reshape(len(r), -1, right)
+            carry = rest[:, 0]
+        return MatrixProductState([*tensors[:-1], tensors[-1] @ carry])
 
     def _schmidt_form(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Right-canonical tensors whose bonds are in their Schmidt bases, and the coefficients."""

@@ -6,7 +6,7 @@ Both a step of an MPS preparation and the inverse of a disentangler only have to
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit.library import CXGate, Isometry, UCRZGate
+from qiskit.circuit.library import CXGate, UCRZGate
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer, TwoQubitBasisDecomposer, qs_decomposition
 from scipy.linalg import cossin, schur
@@ -36,27 +36,38 @@ def subspace_circuit(columns: np.ndarray) -> tuple[QuantumCircuit, np.ndarray]:
     elif width == 2:
         circuit = _two_qubit_plane(columns) if inputs else _two_qubit_state(columns[:, 0])
     else:
-        unitary = complete_basis(columns)
-        if inputs == width - 1:
-            circuit = _half_space(unitary)
-        else:
-            circuit = QuantumCircuit(width)
-            circuit.append(Isometry(unitary[:, : 2**inputs], 0, 0), range(width))
         circuit = transpile(
-            circuit, basis_gates=["u", "cx"], optimization_level=1, qubits_initially_zero=False
+            _cosine_sine(_complete_basis(columns), inputs),
+            basis_gates=["u", "cx"],
+            optimization_level=1,
+            qubits_initially_zero=False,
         )
+    circuit = _rewrapped(circuit)
     return circuit, Operator(circuit).data[:, : 2**inputs].conj().T @ columns
 
 
-def complete_basis(columns: np.ndarray) -> np.ndarray:
-    """A unitary that begins with the orthonormal ``columns``."""
-    rest = np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
-    return np.hstack([columns, rest])
+def _complete_basis(columns: np.ndarray) -> np.ndarray:
+    """A unitary that begins with ``columns``. The rest is generic, to keep out degeneracies."""
+    size, known = columns.shape
+    generic = np.exp(1j * np.arange(size * (size - known)) ** 2.5).reshape(-1, size).T
+    return np.hstack([columns, np.linalg.qr(np.hstack([columns, generic]))[0][:, known:]])
 
 
 def column_phases(columns: np.ndarray) -> np.ndarray:
     """The phase of each column against a fixed generic vector. Dividing by it fixes the gauge."""
     return np.exp(1j * np.angle(np.exp(1j * np.arange(len(columns)) ** 2) @ columns))
+
+
+def _rewrapped(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Move the phases' branch cut off ±π, where they often lie and rounding would pick the sign."""
+    result = circuit.copy_empty_like()
+    for gate in circuit.data:
+        if gate.name == "u":
+            theta, *phases = gate.params
+            result.u(theta, *((phase + 3) % (2 * np.pi) - 3 for phase in phases), *gate.qubits)
+        else:
+            result.append(gate)
+    return result
 
 
 def _frame(vector: np.ndarray) -> np.ndarray:
@@ -87,7 +98,7 @@ def _two_qubit_plane(columns: np.ndarray) -> QuantumCircuit:
         values, vectors = np.linalg.eigh(blocks)
         if abs(values[:, 1] - values[:, 0] - 1).max() < NEGLIGIBLE:
             return _controlled_pair(control, *vectors[:, :, 1])
-    unitary = complete_basis(columns)
+    unitary = _complete_basis(columns)
     unitary = unitary / np.linalg.det(unitary) ** 0.25
     # Two cx suffice when tr(U·YY·Uᵀ·YY) is real (Shende, Markov and Bullock), and a ZZ rotation
     # of the inputs, which keeps the plane, makes it so.
@@ -114,20 +125,21 @@ def _controlled_pair(control: np.ndarray, first: np.ndarray, second: np.ndarray)
     return circuit
 
 
-def _half_space(unitary: np.ndarray) -> QuantumCircuit:
+def _cosine_sine(unitary: np.ndarray, inputs: int) -> QuantumCircuit:
     """The cosine–sine decomposition without its first factor, which only mixes the inputs."""
-    half = len(unitary) // 2
+    half, size = len(unitary) // 2, 2**inputs
     top = half.bit_length() - 1
-    (upper, lower), angles, _ = cossin(unitary, half, half, separate=True)
+    (upper, lower), angles, _ = cossin(unitary, half, size, separate=True)
+    lower = np.roll(lower, size, axis=1)
     # The decomposition leaves these phases open, and they decide which input goes where.
     gauge = column_phases(upper).conj()
     upper, lower = upper * gauge, lower * gauge
     circuit = QuantumCircuit(top + 1)
 
     # A multiplexed Ry along a Gray code, with cz for cx. Its last cz is folded into ``lower``.
-    codes = [step ^ (step >> 1) for step in range(half)]
+    codes = [step ^ (step >> 1) for step in range(size)]
     signs = (-1.0) ** np.bitwise_count(np.bitwise_and.outer(codes, np.arange(half)))
-    for step, angle in enumerate(signs @ angles * 2 / half):
+    for step, angle in enumerate(signs[:, :size] @ angles * 2 / size):
         if step:
             circuit.cz((codes[step] ^ codes[step - 1]).bit_length() - 1, top)
         circuit.ry(angle, top)
@@ -136,6 +148,8 @@ def _half_space(unitary: np.ndarray) -> QuantumCircuit:
     # upper ⊕ lower = (1 ⊗ after)·(D ⊕ D†)·(1 ⊗ before)
     squares, after = schur(upper @ lower.conj().T, output="complex")
     phases = np.angle(np.diag(squares))
+    order = phases.argsort()
+    phases, after = phases[order], (after / column_phases(after))[:, order]
     before = np.exp(0.5j * phases)[:, None] * (after.conj().T @ lower)
     circuit.compose(qs_decomposition(before), range(top), inplace=True)
     circuit.append(UCRZGate(list(-phases)), [top, *range(top)])

@@ -112,6 +112,16 @@ def test_circuits_use_few_gates(seed):
             np.testing.assert_allclose(Statevector(circuit).data, state.data, atol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_circuits_are_exact_where_schmidt_values_are_tiny_or_equal(seed):
+    rng = np.random.default_rng(seed)
+    tensors = raw_tensors((2,) * 9, (2, 4, 8, 8, 8, 8, 4, 2), seed)
+    graded = MatrixProductState(t * 0.03 ** np.arange(t.shape[2]) for t in tensors)
+    sparse = MatrixProductState.from_statevector(np.isin(range(512), rng.integers(512, size=7)))
+    for state in (graded, sparse):
+        assert abs(Statevector(state.to_circuit()).inner(state.to_statevector())) ** 2 > 1 - 1e-7
+
+
 def test_aer_reads_and_writes_the_same_state():
     simulator = AerSimulator(method="matrix_product_state")
     state = MatrixProductState.random(5, 3, 7)
