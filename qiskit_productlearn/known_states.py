@@ -71,15 +71,17 @@ class ClosestProductStateResult(Report):
     starts: int
 
     def _rows(self) -> list[tuple[str, str]]:
+        if self.certified:
+            gap = abs(math.expm1(self.log_upper_bound - self.log_fidelity))
+            proof = f"yes, within a relative {gap:.1g} of the best"
+        else:
+            proof = f"no, this is the best of {self.starts:,} starts"
         return [
             ("sites", str(self.state.num_sites)),
             ("fidelity", _format_exponential(self.log_fidelity)),
             ("upper bound", f"{_format_exponential(self.log_upper_bound)} ({self.bound_method})"),
             ("geometric entanglement", f"{self.geometric_entanglement:.10g}"),
-            (
-                "optimal",
-                "proven" if self.certified else f"not proven; best of {self.starts} starts",
-            ),
+            ("certified", proof),
         ]
 
 

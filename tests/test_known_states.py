@@ -90,6 +90,8 @@ def test_every_form_of_a_state_gives_the_same_answer():
         list(vector),
         1e-200 * vector,
         vector[:, None],
+        vector.astype(np.clongdouble),
+        1e300 * DensityMatrix(vector).data,
         vector.astype(np.complex64),
         DensityMatrix(vector),
         DensityMatrix(vector).data.astype(np.complex64),

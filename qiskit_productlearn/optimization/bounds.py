@@ -7,7 +7,7 @@ import numpy as np
 from qiskit_productlearn.optimization.branch_and_bound import prove_bound
 from qiskit_productlearn.optimization.dense import pauli_coefficients
 
-# The open cells that branch and bound may carry, by the number of qubits: about a second's work.
+# The open cells that branch and bound may carry, by the number of qubits: a few seconds' work.
 MAX_CELLS = {3: 400_000, 4: 400_000, 5: 100_000}
 # Above this the partial transposes, one for each cut, cost more than they are worth.
 MAX_TRANSPOSED_QUBITS = 6
@@ -29,9 +29,7 @@ def local_bound(fidelity: float, z_norm: float) -> float:
     return min(1.0, (amplitude + min(slope, math.sqrt(2 / 27) * slope**2 / excess)) ** 2)
 
 
-def operator_bound(
-    matrix: np.ndarray, *, tolerance: float, attained: float = -math.inf, effort: float = 1.0
-) -> float:
+def operator_bound(matrix: np.ndarray, *, tolerance: float, attained: float = -math.inf) -> float:
     """An upper bound on ⟨π|M|π⟩ over all product states of qubits, never above λ_max(M).
 
     Up to five qubits it aims at the maximum plus ``tolerance``, and settles for more only where
@@ -41,7 +39,6 @@ def operator_bound(
         matrix: A Hermitian 2ᵏ × 2ᵏ matrix, not necessarily positive; qubit 0 is the lowest bit.
         tolerance: How far above the maximum the bound may lie.
         attained: A value that a product state is known to reach, if there is one.
-        effort: The factor on ``MAX_CELLS``.
     """
     if not tolerance > 0:
         raise ValueError(f"tolerance must be above 0, got {tolerance!r}")
@@ -59,7 +56,7 @@ def operator_bound(
             ceiling=bound,
             attained=attained,
             tolerance=max(tolerance - 2 * margin, margin),
-            max_cells=int(effort * MAX_CELLS[count]),
+            max_cells=MAX_CELLS[count],
         )
     return float(bound + margin)
 

@@ -59,11 +59,7 @@ class VectorLandscape(DenseLandscape):
     """A pure state, from a vector of any norm and number type in which site 0 is lowest."""
 
     def __init__(self, vector: np.ndarray, dims: Sequence[int]) -> None:
-        peak = np.max([abs(block).max() for block in _blocks(vector)])
-        if not 0 < peak < math.inf:
-            raise ValueError("the state vector is zero or not finite")
-        if not 1e-100 < peak < 1e100:
-            vector, peak = vector / peak, 1.0
+        vector = _in_range(vector)
         norm = math.sqrt(math.fsum(squared_norms(block) for block in _blocks(vector)))
         super().__init__(np.ascontiguousarray(vector), 1 / norm, dims)
 
@@ -118,10 +114,10 @@ class DensityLandscape(DenseLandscape):
 
 def matrix_landscape(matrix: np.ndarray, dims: Sequence[int]) -> DenseLandscape:
     """The landscape of a density matrix of any trace; that of a vector if the matrix is pure."""
-    matrix = np.asarray(matrix, dtype=complex)
+    matrix = np.asarray(_in_range(matrix), dtype=complex)
     trace = np.trace(matrix).real
-    if not np.isfinite(matrix).all() or trace <= 0:
-        raise ValueError("a density matrix must be finite and have a positive trace")
+    if trace <= 0:
+        raise ValueError("a density matrix must have a positive trace")
     adjoint = matrix.conj().T
     if abs(matrix - adjoint).max() > MAX_ASYMMETRY * trace:
         raise ValueError("the density matrix is not Hermitian")
@@ -133,6 +129,17 @@ def matrix_landscape(matrix: np.ndarray, dims: Sequence[int]) -> DenseLandscape:
     landscape = VectorLandscape(vector, dims)
     landscape.slack = distance
     return landscape
+
+
+def _in_range(array: np.ndarray) -> np.ndarray:
+    """A multiple of ``array`` whose squares fit double precision: itself, if they do."""
+    peak = np.max([abs(block).max() for block in _blocks(array)])
+    if not 0 < peak < math.inf:
+        raise ValueError("the state is zero or not finite")
+    if 1e-100 < peak < 1e100 and np.can_cast(array.dtype, complex):
+        return array
+    # Part by part, since a complex division would overflow on the reciprocal of a tiny peak.
+    return (array.real / peak + 1j * (array.imag / peak)).astype(complex)
 
 
 def _negativity(matrix: np.ndarray) -> float:

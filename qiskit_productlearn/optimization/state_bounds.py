@@ -128,7 +128,7 @@ class _Cuts:
                     break
                 # A site that does not help now seldom helps later.
                 queue.append(queue.pop(0))
-            if min(trials)[0] >= value:
+            if min(trials)[0] >= value * (1 - ROUNDING):
                 return
             value, site = min(trials)
             queue.remove(site)
