@@ -51,20 +51,19 @@ def polish(search: Search, cover: Cover, *, race: bool) -> Planner[None]:
         all_in = gap < GROWTH**0.5 * affordable
         if all_in:
             gap = max(goal, affordable)
-            search.cut_short |= gap > goal
+            search.cut_short = True
         (surveys,) = yield from search.survey([cover.roots(pending)], shots_for(gap), 2, share)
         for member, survey in zip(pending, surveys, strict=True):
             step = ascend(member, survey)
             member.vectors = displace(member.vectors, step.z)
             member.probe = replace(member.probe, fidelity=survey.fidelity + step.gain)
-            member.settled = (all_in and gap > goal) or (
-                gap == goal and step.gain < LAST_GAIN * gap
-            )
+            member.settled = gap == goal and step.gain < LAST_GAIN * gap
         cover.members = choose(cover.members, len(cover.members), SAME_PEAK)
         search.best[cover.qubits] = cover.members[0].vectors
         search.fidelity = cover.members[0].fidelity
-        done = all(member.settled for member in cover.members)
-        if race and len(cover.members) > 1:
+        # A further round on what little is left would only add noise.
+        done = all_in or all(member.settled for member in cover.members)
+        if race and len(cover.members) > 1 and not all_in:
             yield from _race(search, cover, HEAT_RESOLUTION * gap, JOB_SHARE)
         search.run.report("polishing", len(cover.qubits), tuple(m.fidelity for m in cover.members))
         pending = [member for member in cover.members if not member.settled]
