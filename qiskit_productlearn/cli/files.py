@@ -23,6 +23,12 @@ BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
+UNMARKED_ENCODINGS = {
+    ".000": "utf-32-le",
+    "000.": "utf-32-be",
+    ".0.0": "utf-16-le",
+    "0.0.": "utf-16-be",
+}
 
 
 def load_circuit(path: str | os.PathLike[str], *, index: int | None = None) -> QuantumCircuit:
@@ -110,12 +116,8 @@ def _decode(data: bytes) -> str:
     encoding = next((name for name, m in BYTE_ORDER_MARKS.items() if data.startswith(m)), None)
     if encoding is None:
         # Programs begin with ASCII, so the zero bytes give a wide encoding away.
-        encoding = {
-            (False, True, True, True): "utf-32-le",
-            (True, True, True, False): "utf-32-be",
-            (False, True, False, True): "utf-16-le",
-            (True, False, True, False): "utf-16-be",
-        }.get(tuple(byte == 0 for byte in data[:4]), "utf-8")
+        zeros = "".join("." if byte else "0" for byte in data[:4])
+        encoding = UNMARKED_ENCODINGS.get(zeros, "utf-8")
     # A legacy code page does no harm in comments. Anywhere else the parser refuses the mark.
     text = data.decode(encoding, errors="replace").rstrip("\0\x1a")
     if "\0" in text:
