@@ -144,7 +144,7 @@ def _plan(run: Run, close: float, far: float, delta: float) -> Planner[ProductDe
     if is_close and is_far:
         is_close = estimate.value > (close + far) / 2
     verdict = "close" if is_close else "far" if is_far else "undecided"
-    notes = ()
+    notes: tuple[str, ...] = ()
     if verdict == "undecided":
         reason = proof.obstacle or "max_shots is spent"
         notes = (f"No state above {far:g} was found, and OPT < {close:g} is unproven: {reason}.",)

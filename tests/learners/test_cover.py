@@ -1,0 +1,84 @@
+import itertools
+
+import pytest
+from qiskit import QuantumCircuit
+
+from benchmarks.harness import case
+from qiskit_productlearn import ProductCoverResult, learn_product_cover
+
+
+@pytest.mark.parametrize("order", ["tree", "sweep"])
+def test_every_branch_has_a_member(order):
+    reference = case("three", 14, seed=3)
+    result = learn_product_cover(reference.source(), eta=0.22, epsilon=0.05, order=order, seed=0)
+    for branch in reference.branches:
+        assert max(map(branch.fidelity, result.states)) > 0.85
+    for state, (low, high) in zip(result.states, result.fidelity_intervals, strict=True):
+        assert 0.17 <= low <= reference.fidelity(state) <= high
+    assert list(result.fidelities) == sorted(result.fidelities, reverse=True)
+    assert result.complete
+    assert ProductCoverResult.from_json(result.to_json()) == result
+
+
+@pytest.mark.parametrize("order", ["tree", "sweep"])
+def test_cover_is_empty_above_opt(order):
+    result = learn_product_cover(
+        case("ghz", 7).source(), eta=0.6, epsilon=0.08, order=order, seed=0
+    )
+    assert result.states == ()
+    assert result.complete
+
+
+def test_an_empty_cover_is_not_called_complete_without_proof():
+    result = learn_product_cover(case("w", 12).source(), eta=0.5, epsilon=0.08, seed=0)
+    assert (result.states, result.complete) == ((), False)
+
+
+def test_a_cover_that_leaves_mass_unexplained_is_not_called_complete():
+    result = learn_product_cover(case("three", 12).source(), eta=0.39, epsilon=0.03, seed=0)
+    assert len(result.states) == 1
+    assert not result.complete
+
+
+@pytest.mark.parametrize(("degree", "separation"), [(1, 1.0), (3, 2.0)])
+def test_members_on_a_ring_of_optima_are_kept_apart(degree, separation):
+    reference = case("w", 5)
+    result = learn_product_cover(
+        reference.source(), eta=0.35, epsilon=0.08, degree=degree, separation=separation, seed=0
+    )
+    assert len(result.states) >= 2
+    for first, second in itertools.combinations(result.states, 2):
+        assert first.tangent_distance(second) >= separation
+
+
+@pytest.mark.parametrize("order", ["tree", "sweep"])
+def test_one_qubit(order):
+    reference = case("product", 1)
+    result = learn_product_cover(reference.source(), eta=0.9, epsilon=0.1, order=order, seed=0)
+    assert reference.fidelity(result.states[0]) > 0.95
+
+
+@pytest.mark.parametrize("budget", [1, 500, 30_000])
+def test_a_budget_never_admits_an_unproven_member(budget):
+    reference = case("ghz", 8)
+    result = learn_product_cover(reference.source(max_shots=budget), eta=0.4, epsilon=0.05, seed=0)
+    assert result.usage.shots <= budget
+    assert result.stop_reason == "max_shots"
+    assert all(reference.fidelity(state) >= 0.35 for state in result.states)
+    assert budget < 30_000 or result.states
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"eta": 1.2}, "eta"),
+        ({"epsilon": 0.5}, "below eta"),
+        ({"order": "random"}, "order"),
+        ({"degree": 0}, "degree"),
+        ({"degree": 5}, "rows"),
+        ({"separation": 0}, "separation"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        learn_product_cover(QuantumCircuit(20), **{"eta": 0.3, "epsilon": 0.05, **options})

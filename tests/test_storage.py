@@ -1,0 +1,67 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import pytest
+
+import qiskit_productlearn
+from qiskit_productlearn import LearnerResult, ProductCoverResult, ProductStateResult
+from qiskit_productlearn._storage import Report
+
+SAMPLES = Path(__file__).parent / "data" / "results" / "v1"
+PUBLIC = [getattr(qiskit_productlearn, name) for name in qiskit_productlearn.__all__]
+RESULTS = [
+    kind
+    for kind in PUBLIC
+    if isinstance(kind, type) and issubclass(kind, Report) and kind is not LearnerResult
+]
+TEXT = (SAMPLES / "ProductStateResult.json").read_text()
+
+
+def contains(whole, part):
+    """Whether every stored value is still there; later releases may add fields."""
+    if isinstance(part, dict):
+        return all(contains(whole[key], value) for key, value in part.items())
+    if isinstance(part, list):
+        return len(whole) == len(part) and all(map(contains, whole, part))
+    return part == (pytest.approx(whole, abs=1e-14) if isinstance(part, float) else whole)
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+def test_every_version_1_sample_opens_whole(kind):
+    text = (SAMPLES / f"{kind.__name__}.json").read_text()
+    result = kind.from_json(text)
+    assert contains(json.loads(result.to_json()), json.loads(text))
+    assert str(result).count("\n") == result._repr_html_().count("<tr>")
+
+
+@pytest.mark.parametrize("data", ["\ufeff" + TEXT, TEXT.encode("utf-16"), TEXT.encode("utf-8-sig")])
+def test_files_saved_on_windows_open(data):
+    assert LearnerResult.from_json(data) == ProductStateResult.from_json(TEXT)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT[:200], "not valid JSON"),
+        ("[" * 100_000, "not valid JSON"),
+        ("[1]", "not a stored result"),
+        (TEXT.replace('"version": 1', '"version": 2'), "upgrade"),
+        (TEXT.replace('"fidelity":', '"fidelty":'), "damaged"),
+        (TEXT.replace('"Usage"', '"os.system"'), "unknown type"),
+    ],
+    ids=range(6),
+)
+def test_broken_json_is_named(text, message):
+    with pytest.raises(ValueError, match=message):
+        ProductStateResult.from_json(text)
+
+
+def test_another_kind_of_result_is_named():
+    with pytest.raises(ValueError, match="holds a ProductStateResult"):
+        ProductCoverResult.from_json(TEXT)
+
+
+def test_html_escapes_text():
+    result = dataclasses.replace(ProductStateResult.from_json(TEXT), notes=("<script>",))
+    assert "&lt;script&gt;" in result._repr_html_()
