@@ -14,9 +14,9 @@ from qiskit_productlearn.states.strings import low_weight_strings
 class HammingWeightEncoder(Gate):
     """Move the strings of at most ``max_weight`` ones into a register, coherences included.
 
-    The gate works in place. It maps a light string x to ``|codes[x]⟩`` on ``register`` and ``|0…0⟩``
-    on ``flags``, with no phase. A heavier string is flagged: it leaves a 1 on some qubit of
-    ``flags``, or a value on the register that is not a code.
+    The gate works in place. It maps a light string x to ``|codes[x]⟩`` on ``register`` and
+    ``|0…0⟩`` on ``flags``, with no phase. A heavier string is flagged: it leaves a 1 on some qubit
+    of ``flags``, or a value on the register that is not a code.
 
     ``transpile`` synthesises it through the plugins ``hamming_encoder.fewest_qubits`` and
     ``hamming_encoder.fewest_gates``, which give the same unitary.

@@ -1,4 +1,4 @@
-"""Two ways to turn the encoder's steps into CNOTs and single-qubit gates. They are equal unitaries."""
+"""Two ways to build the same encoder from CNOTs and single-qubit gates."""
 
 import functools
 import math

@@ -97,7 +97,8 @@ def _fewer_controls(
     direction outside them is turned into a single bit by CNOTs, and that bit is left out.
     """
     values = np.arange(len(held))
-    kept, shears = len(held) - 1, []
+    kept = len(held) - 1
+    shears: list[tuple[int, int]] = []
     while True:
         idle = np.setdiff1d(values[1:][values[1:] & ~kept == 0], held[telling] & kept)
         if not idle.size:

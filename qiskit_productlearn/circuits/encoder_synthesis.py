@@ -22,7 +22,7 @@ class FewestQubitsSynthesis(HighLevelSynthesisPlugin):
     ) -> QuantumCircuit | None:
         """The encoder's circuit, or None for someone else's gate of the same name."""
         # After QPY the gate is a plain Gate, so its class says nothing.
-        params = getattr(high_level_object, "params", ())
+        params = list(getattr(high_level_object, "params", []))
         if len(params) != 1 or not isinstance(params[0], int | float) or params[0] % 1:
             return None
         return encoder_circuit(high_level_object.num_qubits, int(params[0]), self._spare(options))
@@ -32,7 +32,7 @@ class FewestQubitsSynthesis(HighLevelSynthesisPlugin):
 
 
 class FewestGatesSynthesis(FewestQubitsSynthesis):
-    """``hamming_encoder.fewest_gates``: table look-ups on idle clean qubits, where they save CNOTs."""
+    """``hamming_encoder.fewest_gates``: look-up tables on idle qubits, where they save CNOTs."""
 
     def _spare(self, options: dict[str, Any]) -> int:
         return options.get("num_clean_ancillas", 0)

@@ -30,7 +30,7 @@ class StabilizerBasis:
 
     def append_to(self, circuit: QuantumCircuit, wires: Sequence[int]) -> None:
         """Add the gates that come before the X measurement."""
-        for qubit in np.flatnonzero(self.turned):
+        for qubit in np.flatnonzero(self.turned).tolist():
             circuit.h(wires[qubit])
         for first, second in np.argwhere(np.triu(self.graph)):
             if first == second:
@@ -82,7 +82,7 @@ def _graph_form(generators: np.ndarray) -> StabilizerBasis:
         if not rows[qubit:, qubit].any():
             turned[qubit] = True
             rows[:, [qubit, size + qubit]] = rows[:, [size + qubit, qubit]]
-        pivot = qubit + np.argmax(rows[qubit:, qubit])
+        pivot = qubit + int(np.argmax(rows[qubit:, qubit]))
         rows[[qubit, pivot]] = rows[[pivot, qubit]]
         rows[rows[:, qubit] & (np.arange(size) != qubit)] ^= rows[qubit]
     return StabilizerBasis(turned, rows[:, size:].astype(int))

@@ -172,10 +172,7 @@ def forecast_estimate_low_weight_block(
     scheme.check(num_qubits, weight)
 
     # The squared error is about 4/shots times the variances of a row's entries, summed.
-    if measurement == "clifford":
-        row = sum(math.comb(num_qubits, k) for k in range(weight + 1))
-    else:
-        row = _local_row_variance(num_qubits, weight)
+    row = _row_variance(num_qubits, weight, 1 if measurement == "clifford" else 2 + (weight > 1))
     shots = math.ceil((6 * row + 4 * math.log(1 / delta)) / epsilon**2)
     jobs = 1 + math.ceil(shots * num_qubits / MAX_JOB_BITS)
     if measurement == "clifford":
@@ -184,9 +181,8 @@ def forecast_estimate_low_weight_block(
     return Usage(shots, shots // (4 * num_qubits), jobs)
 
 
-def _local_row_variance(size: int, weight: int) -> float:
-    """For the heaviest string: each qubit on which another string differs multiplies the variance."""
-    factor = 2 if weight < 2 else 3
+def _row_variance(size: int, weight: int, factor: int) -> int:
+    """The sum over the last row, if each qubit where two strings differ costs ``factor``."""
     return sum(
         math.comb(weight, shared)
         * math.comb(size - weight, new)

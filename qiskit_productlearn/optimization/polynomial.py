@@ -39,7 +39,11 @@ NET_CELLS = 3_000_000
 MAX_SUBSETS = 300
 # With max_entry, the polish solves dense systems in all the variables.
 MAX_FLAT_VARIABLES = 200
-STEPS = 300
+# A point of the net starts a local search if it leads by this share of epsilon.
+WORTH_A_SEARCH = 0.1
+NUDGE = 1e-3
+# The local search's effort: see polynomial_search.search.
+STEPS = 200
 POLISHES = 4
 
 
@@ -232,10 +236,12 @@ class _Solver:
         """An upper bound on the maximum, from a net over each part."""
 
         def good_enough(points: np.ndarray) -> float:
-            if len(points) and self.objective(points)[0].max() > self.value:
+            moves = Domain(0, self._region.high).project(points - self._region.offset)
+            values = self.objective(self._region.offset + moves)[0]
+            if np.any(values > self.value + WORTH_A_SEARCH * self._epsilon):
                 # A nudge gives the local search a direction in which to add the filler.
                 self._improve(
-                    points + 1e-3 * self._radius * random_vectors(self._rng, *points.shape)
+                    moves + NUDGE * self._radius * random_vectors(self._rng, *moves.shape)
                 )
             return self.value + self._epsilon * (1 - TOLERANCE) - loss
 

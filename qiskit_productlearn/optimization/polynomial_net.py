@@ -99,7 +99,7 @@ class Net:
         if self._phase_free:
             half[1] = 0
         centres = np.zeros((1, len(half)))
-        target, settled, spent = good_enough(region.basis.T[:0]), -math.inf, 0
+        target, settled, spent = good_enough(region.offset[None]), -math.inf, 0
         while True:
             parts = [
                 self._bounds(centres[i : i + CHUNK], half) for i in range(0, len(centres), CHUNK)

@@ -44,6 +44,14 @@ class Domain:
         )
         return directions * np.clip(norms, self.low, self.high)
 
+    def along(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The gradients, less any radial part that pushes a point against the shell's wall."""
+        squares = np.sum(abs(points) ** 2, axis=1)
+        push = np.sum(points.conj() * gradients, axis=1).real / np.maximum(squares, 1e-300)
+        wall = np.where(push > 0, self.high, self.low) ** 2
+        blocked = abs(squares - wall) < MARGIN * wall
+        return gradients - (push * blocked)[:, None] * points
+
     def allows(self, points: np.ndarray) -> np.ndarray:
         """Which points of the shell meet the limits."""
         if self.limits is None:
@@ -96,11 +104,13 @@ def _climb(
     """Projected gradient ascent with a Barzilai–Borwein step for each start."""
     points = starts.copy()
     values, gradients = objective(points)
+    gradients = domain.along(points, gradients)
     rates = np.full(len(points), domain.high**2 / 2)
     moving = np.arange(len(points))
     for _ in range(steps):
         trial = domain.project(points[moving] + rates[moving, None] * gradients[moving])
         trial_values, trial_gradients = objective(trial)
+        trial_gradients = domain.along(trial, trial_gradients)
         move = trial - points[moving]
         length = np.sum(abs(move) ** 2, axis=1)
         bend = np.sum(move.conj() * (gradients[moving] - trial_gradients), axis=1).real

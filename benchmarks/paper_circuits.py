@@ -1,0 +1,246 @@
+"""The encoder, the low-weight block, the clifford scheme and the polynomial optimiser."""
+
+import functools
+import time
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.quantum_info import Statevector, random_statevector
+from qiskit.transpiler.passes import HLSConfig
+from qiskit_aer.primitives import SamplerV2
+from scipy.linalg import null_space
+
+from benchmarks.harness import case, print_table, run_script, successes
+from qiskit_productlearn.circuits.encoder import HammingWeightEncoder
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.block import estimate_low_weight_block
+from qiskit_productlearn.learners.product import learn_product_state
+from qiskit_productlearn.optimization.polynomial import maximize_polynomial
+from qiskit_productlearn.states.qubits import random_vectors
+
+ENCODER_SIZES = {1: (5, 7, 12, 32, 100), 2: (5, 8, 12, 16, 21, 32, 64), 3: (7, 12, 16, 23)}
+SPARE_QUBITS = 100
+BRUTE_FORCE_POINTS = 200_000
+
+
+def synthesized(gate: HammingWeightEncoder, method: str, spare: int) -> QuantumCircuit:
+    circuit = QuantumCircuit(gate.num_qubits + spare)
+    circuit.append(gate, range(gate.num_qubits))
+    config = HLSConfig(hamming_encoder=[method])
+    return transpile(circuit, basis_gates=["u", "cx"], hls_config=config, optimization_level=0)
+
+
+def encoder_rows(quick: bool):
+    for weight, sizes in ENCODER_SIZES.items():
+        for size in sizes[:2] if quick else sizes:
+            gate = HammingWeightEncoder(size, weight)
+            narrow = synthesized(gate, "fewest_qubits", SPARE_QUBITS)
+            wide = synthesized(gate, "fewest_gates", SPARE_QUBITS)
+            ancillas = len(
+                {qubit for step in wide.data for qubit in step.qubits} - {*wide.qubits[:size]}
+            )
+            counts = [circuit.count_ops()["cx"] for circuit in (narrow, wide)]
+            yield weight, size, len(gate.codes), len(gate.register), *counts, ancillas
+
+
+def random_block_case(size: int, seed: int) -> tuple[QuantumCircuit, np.ndarray]:
+    """A random complex state with extra weight on light strings, as a circuit and a matrix."""
+    vector = random_statevector(2**size, seed=seed).data * 0.6 ** np.bitwise_count(
+        np.arange(2**size)
+    )
+    circuit = QuantumCircuit(size)
+    circuit.prepare_state(vector, normalize=True)
+    state = Statevector(circuit).data
+    return circuit, np.outer(state, state.conj())
+
+
+def block_error(result, rho: np.ndarray) -> float:
+    return float(np.linalg.norm(result.matrix - rho[np.ix_(result.basis, result.basis)], 2))
+
+
+def block_rows(quick: bool):
+    plans = [(0.3, 1)] if quick else [(0.32, 10), (0.16, 10), (0.08, 10), (0.04, 2)]
+    for measurement in ("local", "clifford"):
+        for epsilon, runs in plans:
+            errors, results = [], []
+            for seed in range(runs if quick or measurement == "local" else 5 * runs):
+                circuit, rho = random_block_case(5, seed)
+                results.append(
+                    estimate_low_weight_block(
+                        circuit, max_weight=2, epsilon=epsilon, measurement=measurement, seed=seed
+                    )
+                )
+                errors.append(block_error(results[-1], rho))
+            shots, circuits = np.array([(r.usage.shots, r.usage.circuits) for r in results]).T
+            covered = successes(e <= r.error for e, r in zip(errors, results, strict=True))
+            yield (
+                *(measurement, epsilon, covered, np.mean(errors), max(errors)),
+                *(round(shots.mean()), round(circuits.mean()), np.mean(errors * np.sqrt(shots))),
+            )
+
+
+def learner_rows(quick: bool):
+    plans = [("trap", 7, 0.02), ("trap", 12, 0.02), ("w", 7, 0.05)]
+    for name, size, epsilon in plans[:1] if quick else plans:
+        for through_sampler in (False, True):
+            gaps, usages, seconds = [], [], []
+            for seed in range(1 if quick else 10):
+                problem = case(name, size, seed)
+                sampler = SamplerV2() if through_sampler else None
+                start = time.process_time()
+                result = learn_product_state(
+                    StateSource(problem.circuit, sampler),
+                    epsilon=epsilon,
+                    measurement="clifford",
+                    seed=seed,
+                )
+                seconds.append(time.process_time() - start)
+                gaps.append(problem.gap(result.state))
+                usages.append((result.usage.shots, result.usage.circuits, result.usage.jobs))
+            yield (
+                *(name, size, epsilon, "Aer SamplerV2" if through_sampler else "default"),
+                *(successes(gap <= epsilon for gap in gaps), max(gaps)),
+                *np.median(usages, axis=0).astype(int),
+                round(max(seconds), 1),
+            )
+
+
+def evaluate(terms: dict, points: np.ndarray) -> np.ndarray:
+    """The polynomial at each row, straight from its definition."""
+    total = np.zeros(len(points), dtype=complex)
+    for (j, k), tensor in terms.items():
+        value = np.broadcast_to(tensor, (len(points), *np.shape(tensor)))
+        for factor in [points.conj()] * j + [points] * k:
+            value = np.einsum("pa...,pa->p...", value, factor)
+        total += value
+    return total
+
+
+def random_terms(rng: np.random.Generator, size: int) -> dict:
+    """Every bidegree up to (2, 2), with Frobenius norms that sum to 1."""
+    return {
+        (j, k): random_vectors(rng, size ** (j + k)).reshape((size,) * (j + k)) / 9
+        for j in range(3)
+        for k in range(3)
+    }
+
+
+def small_instance(seed: int, size: int, rows: int, max_entry: float | None) -> tuple[dict, dict]:
+    """Random terms, and constraints that a random flat point of the unit sphere meets."""
+    rng = np.random.default_rng(seed)
+    matrix = random_vectors(rng, rows, size)
+    flat = np.exp(2j * np.pi * rng.random(size)) / np.sqrt(size)
+    return random_terms(rng, size), {"subspace": (matrix, matrix @ flat), "max_entry": max_entry}
+
+
+def brute_force(terms: dict, subspace: tuple, max_entry: float | None, points: int) -> float:
+    """The largest |f| among random feasible points of the unit sphere."""
+    matrix, wanted = subspace
+    offset = np.linalg.pinv(matrix) @ wanted
+    kernel = null_space(matrix) if len(matrix) else np.eye(len(offset))
+    spread = random_vectors(np.random.default_rng(0), points, kernel.shape[1]) @ kernel.T
+    sample = offset + np.sqrt(1 - np.linalg.norm(offset) ** 2) * spread
+    sample = sample[abs(sample).max(axis=1) <= (max_entry or np.inf)]
+    return float(abs(evaluate(terms, sample)).max())
+
+
+def small_rows(quick: bool):
+    shapes = [(2, 0, 0.8), (3, 1, 0.7), (3, 0, None), (3, 0, 0.7), (4, 1, 0.6), (4, 0, 0.6)]
+    for size, rows, max_entry in shapes[:1] if quick else shapes:
+        leads, results, start = [], [], time.process_time()
+        for seed in range(1 if quick else 5):
+            terms, constraints = small_instance(seed, size, rows, max_entry)
+            results.append(maximize_polynomial(terms, epsilon=0.02, seed=seed, **constraints))
+            start -= time.process_time()
+            leads.append(
+                results[-1].value - brute_force(terms, **constraints, points=BRUTE_FORCE_POINTS)
+            )
+            start += time.process_time()
+        yield (
+            *(
+                size,
+                rows,
+                max_entry or "none",
+                successes(lead >= -0.02 for lead in leads),
+                min(leads),
+            ),
+            successes(result.method == "net" for result in results),
+            round((time.process_time() - start) / len(results), 2),
+        )
+
+
+def planted_instance(seed: int, size: int, noise: float) -> tuple[dict, np.ndarray]:
+    """0.6|⟨u,x⟩|⁴ + 0.1⟨u,x⟩ + 0.3|⟨w,x⟩|² + noise with w ⟂ u, and u, where it is about 0.7."""
+    rng = np.random.default_rng(seed)
+    u, w = np.linalg.qr(random_vectors(rng, size, 2))[0].T
+    quartic = 0.6 * functools.reduce(np.multiply.outer, [u, u, u.conj(), u.conj()])
+    quartic += noise * random_vectors(rng, size**4).reshape(quartic.shape)
+    return {(2, 2): quartic, (0, 1): 0.1 * u.conj(), (1, 1): 0.3 * np.outer(w, w.conj())}, u
+
+
+def planted_rows(quick: bool):
+    size = 12 if quick else 50
+    for noise in (0.0, 0.5):
+        found, results, seconds = [], [], []
+        for seed in range(1 if quick else 5):
+            terms, planted = planted_instance(seed, size, noise)
+            start = time.process_time()
+            results.append(maximize_polynomial(terms, epsilon=0.02, seed=seed))
+            seconds.append(time.process_time() - start)
+            reached = results[-1].value >= abs(evaluate(terms, planted[None])[0]) - 1e-6
+            found.append(reached and abs(np.vdot(planted, results[-1].x)) > 0.99)
+        nets = successes(result.method == "net" for result in results)
+        dimension = max(result.effective_dimension for result in results)
+        yield size, noise, successes(found), dimension, nets, round(np.mean(seconds), 1)
+
+
+TABLES = {
+    "Encoder": (
+        (
+            "d",
+            "n",
+            "strings",
+            "register",
+            "CNOTs, fewest_qubits",
+            "CNOTs, fewest_gates",
+            "ancillas",
+        ),
+        encoder_rows,
+    ),
+    "Block of weight ≤ 2 on 5 qubits": (
+        ("scheme", "ε", "bar held", "mean error", "worst", "shots", "circuits", "error·√shots"),
+        block_rows,
+    ),
+    "Learning with the clifford scheme": (
+        (
+            "state",
+            "n",
+            "ε",
+            "sampler",
+            "within ε",
+            "worst gap",
+            "shots",
+            "circuits",
+            "jobs",
+            "CPU s",
+        ),
+        learner_rows,
+    ),
+    "Polynomials against brute force, ε = 0.02": (
+        ("variables", "equations", "max_entry", "within ε", "least lead", "by net", "CPU s"),
+        small_rows,
+    ),
+    "Planted optimum": (
+        ("variables", "noise", "found", "effective dimension", "by net", "CPU s"),
+        planted_rows,
+    ),
+}
+
+
+def main(quick: bool) -> None:
+    for title, (header, rows) in TABLES.items():
+        print_table(title, header, rows(quick))
+
+
+if __name__ == "__main__":
+    run_script(main)
