@@ -13,7 +13,7 @@ from qiskit.circuit.library import UGate
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveDensityMatrix, SaveMatrixProductState, SaveStatevector
 
-from qiskit_productlearn.execution.density import sample_density
+from qiskit_productlearn.execution.dense import sample_density, sample_vector
 from qiskit_productlearn.execution.preparation import unused_name
 
 # Aer's fast MPS sampling keeps the probability of the whole string, which underflows at 2⁻¹⁰⁷⁴
@@ -21,6 +21,10 @@ from qiskit_productlearn.execution.preparation import unused_name
 FAST_MPS_SAMPLING_QUBITS = 1020
 # The weight that an MPS may drop at a cut: rounding noise, which would only inflate the bonds.
 MPS_TRUNCATION = 1e-14
+# From about this bond dimension on, LAPACK's SVD is faster than Aer's own: 4 times at 128.
+LAPACK_BOND = 16
+# From here on, Aer is slower to sample a state vector than a few matrix products are.
+DIRECT_VECTOR_QUBITS = 15
 # Aer seeds shot k of setting j with seed + 2113·j + k, so longer settings would share their noise.
 SEED_STRIDE = 2113
 
@@ -59,6 +63,7 @@ class Task:
     """Apply ``circuit`` to a state, then measure the qubits ``wires`` in each of ``bases``.
 
     Attributes:
+        by_shot: Whether ``circuit`` acts differently in each shot.
         threads: The most threads that Aer may use; 0 allows every core.
     """
 
@@ -67,6 +72,7 @@ class Task:
     bases: np.ndarray
     shots: int
     seed: int
+    by_shot: bool
     threads: int
 
 
@@ -80,17 +86,25 @@ def evolve(state: State, circuit: QuantumCircuit, threads: int = 0) -> State:
     }[state.method]
     whole = _starting_from(state, circuit)
     whole.append(save(width, label="state"), whole.qubits)
-    (result,) = _run(state.method, whole, None, shots=1, max_parallel_threads=threads)
+    (result,) = _run(
+        state.method, whole, None, shots=1, max_parallel_threads=threads, mps_lapack=True
+    )
     return State(state.method, width, result["state"])
+
+
+def is_drawn_directly(method: Method, width: int) -> bool:
+    """Whether outcomes are drawn from the state that Aer computed, and not by Aer itself."""
+    return method == Method.DENSITY or (method == Method.VECTOR and width >= DIRECT_VECTOR_QUBITS)
 
 
 def sample(state: State, task: Task) -> np.ndarray:
     """The (settings, shots, wires) outcomes of ``task``."""
-    if state.method == Method.DENSITY:
+    if not task.by_shot and is_drawn_directly(state.method, task.circuit.num_qubits):
         if task.circuit.data or task.circuit.num_qubits > state.width:
             state = evolve(state, task.circuit, task.threads)
         rng = np.random.default_rng(task.seed)
-        return sample_density(state.data, task.wires, task.bases, task.shots, rng)
+        draw = sample_density if state.method == Method.DENSITY else sample_vector
+        return draw(state.data, task.wires, task.bases, task.shots, rng)
     circuit = _starting_from(state, task.circuit)
     offset, width = circuit.num_clbits, circuit.num_qubits
     up, down = task.bases[..., 0].T, task.bases[..., 1].T
@@ -117,8 +131,9 @@ def sample(state: State, task: Task) -> np.ndarray:
         max_parallel_threads=task.threads,
         max_parallel_experiments=task.threads,
         mps_sample_measure_algorithm="mps_probabilities" if fast else "mps_apply_measure",
-        # Fusing a layer of single-qubit gates takes longer than applying them.
-        fusion_enable=len(task.circuit.data) > 2 * width,
+        # Fusing gates anew for each setting or shot pays only for many gates on a vector.
+        fusion_enable=state.method == Method.VECTOR and len(task.circuit.data) > 2 * width,
+        mps_lapack=state.method == Method.MPS and state.bonds.max(initial=1) >= LAPACK_BOND,
     )
     digits = 2 * -(-circuit.num_clbits // 8)
     text = "".join([word[2:].zfill(digits) for result in results for word in result["memory"]])
@@ -157,7 +172,6 @@ def _run(method: Method, circuit: QuantumCircuit, binds: Any, **options: Any) ->
         method=method.value,
         enable_truncation=False,
         matrix_product_state_truncation_threshold=MPS_TRUNCATION,
-        mps_lapack=True,
         # Sizes are checked beforehand, and Aer's own guess refuses many small MPS.
         max_memory_mb=-1,
     )

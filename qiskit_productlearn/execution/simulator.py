@@ -13,7 +13,14 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import Initialize
 
 from qiskit_productlearn._parallel import Shared
-from qiskit_productlearn.execution.aer import SEED_STRIDE, Method, State, Task, sample
+from qiskit_productlearn.execution.aer import (
+    SEED_STRIDE,
+    Method,
+    State,
+    Task,
+    is_drawn_directly,
+    sample,
+)
 from qiskit_productlearn.execution.compiler import STANDARD_GATES, Pub, Segment, translate
 from qiskit_productlearn.execution.noise import Noise
 from qiskit_productlearn.execution.operations import (
@@ -92,21 +99,24 @@ class Simulator:
         rng: np.random.Generator,
     ) -> Iterator[tuple[Task, np.ndarray]]:
         """Cut a PUB into tasks, each with the part of ``bits`` that it fills."""
-        classical = pub.segment.chain()[0].circuit if snapshot.by_shot else None
+        by_shot = snapshot.by_shot
+        classical = pub.segment.chain()[0].circuit if by_shot else None
         circuit = to_circuit(snapshot.pending, snapshot.qubits, classical)
         position = {label: index for index, label in enumerate(snapshot.qubits)}
         wires = [position[wire] for wire in pub.wires]
         shots = bits.shape[1]
-        longest = SEED_STRIDE if snapshot.by_shot else TASK_SHOTS
-        if snapshot.by_shot:
-            longest = min(longest, math.ceil(4 * TASK_SECONDS / snapshot.seconds(1)))
+        longest = TASK_SHOTS
+        if by_shot:
+            longest = min(SEED_STRIDE, math.ceil(4 * TASK_SECONDS / snapshot.seconds(1)))
         length = math.ceil(shots / math.ceil(shots / longest))
         count = TASK_SHOTS / length
-        if snapshot.state.method != Method.DENSITY:
-            dense = snapshot.state.method == Method.VECTOR
-            nbytes = 16 * 2 ** len(position) if dense else snapshot.state.nbytes
-            nbytes += 1000 * (len(snapshot.pending) + 2 * len(position))
-            count = min(count, TASK_SECONDS / snapshot.seconds(length), TASK_BYTES / nbytes)
+        method = snapshot.state.method
+        # A density matrix shares work between its settings, so they stay together.
+        if method != Method.DENSITY:
+            count = min(count, TASK_SECONDS / snapshot.seconds(length))
+        if by_shot or not is_drawn_directly(method, len(position)):
+            nbytes = snapshot.state.nbytes + 1000 * (len(snapshot.pending) + 2 * len(position))
+            count = min(count, TASK_BYTES / nbytes)
         step = math.ceil(len(bases) / math.ceil(len(bases) / max(1, int(count))))
         threads = 0 if self._executor is None else 1
         for first in range(0, len(bases), step):
@@ -114,7 +124,7 @@ class Simulator:
                 part = bits[first : first + step, start : start + length]
                 seed = int(rng.integers(2**62))
                 settings = bases[first : first + step]
-                yield Task(circuit, wires, settings, part.shape[1], seed, threads), part
+                yield Task(circuit, wires, settings, part.shape[1], seed, by_shot, threads), part
 
     def _snapshot(self, pub: Pub, uses: Counter[Segment]) -> tuple[Snapshot, Shared[State]]:
         """Simulate the segments that several settings use, and leave the others pending."""

@@ -69,14 +69,14 @@ class Snapshot:
         size = float(np.sum(self.state.bonds**2)) if method == Method.MPS else None
         gates = len(self.pending) * (2e-5 if method == Method.MPS else 2e-6 + 2e-9 * 2**width)
         if self.by_shot:
-            return shots * (gates + _sampling_seconds(width, 1, size) / 4)
+            return shots * (gates + width * (5e-6 if method == Method.MPS else 4e-9 * 2**width))
         return gates + _sampling_seconds(width, shots, size)
 
 
 def _sampling_seconds(width: int, shots: int, mps_size: float | None) -> float:
-    """Aer's time for one setting, fitted to measurements."""
+    """The time for one setting, fitted to measurements."""
     if mps_size is None:
-        return 2e-4 + 5e-9 * width * 2.0 ** min(width, 64) + 3e-6 * shots
+        return 5e-4 + 3e-8 * 2.0 ** min(width, 64) + 2e-6 * shots
     return 2e-5 * width + 5e-8 * mps_size + shots * (5e-7 * width + 2e-9 * mps_size)
 
 

@@ -1,24 +1,58 @@
-"""Measure a density matrix in product bases.
+"""Draw outcomes from a dense state that Aer has computed, in many product bases.
 
-Aer would rotate the whole matrix for each setting, at n·4ⁿ operations. Only the diagonal is
-needed, which costs 4ⁿ, and settings that agree on their first qubits share most of that.
+Aer would rotate the whole state qubit by qubit for each setting. Far less of it is needed.
 """
+
+import functools
 
 import numpy as np
 
-from qiskit_productlearn.states.qubits import PAULIS, to_bloch
+from qiskit_productlearn.states.qubits import PAULIS, orthogonal, to_bloch
 
 # Settings are finished together once their arrays hold at most this many numbers, to stay in cache.
 BATCH_NUMBERS = 2**17
+
+# Qubits of a vector that are measured in one matrix product.
+BLOCK_QUBITS = 5
 
 # Row P gives tr(P·ρ) from the entries of a single qubit's ρ.
 TO_PAULI = np.array([np.eye(2), *PAULIS]).conj().reshape(4, 4)
 
 
+def sample_vector(
+    vector: np.ndarray, wires: list[int], bases: np.ndarray, shots: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(settings, shots, wires) outcomes of measuring the qubits ``wires`` of ``vector``.
+
+    The qubits are measured a few at a time, and branches that no shot has taken are dropped.
+    """
+    width = len(vector).bit_length() - 1
+    frames = np.tile(np.eye(2, dtype=complex), (len(bases), width, 1, 1))
+    frames[:, wires] = np.stack([bases, orthogonal(bases)], axis=-2).conj()
+    outcomes = np.zeros((len(bases), shots), dtype=np.uint32)
+    for outcome, frame in zip(outcomes, frames[:, ::-1], strict=True):
+        branches, taken = vector[None], np.zeros(shots, dtype=int)
+        for first in range(0, width, BLOCK_QUBITS):
+            rotation = functools.reduce(np.kron, frame[first : first + BLOCK_QUBITS])
+            size = len(rotation)
+            branches = rotation @ branches.reshape(len(branches), size, -1)
+            parts = branches.view(float)
+            bounds = np.vecdot(parts, parts).cumsum(axis=1)[taken]
+            seen = np.sum(bounds[:, :-1] <= rng.random((shots, 1)) * bounds[:, -1:], axis=1)
+            outcome[:] = outcome * size + seen
+            kept, taken = np.unique(taken * size + seen, return_inverse=True)
+            branches = branches.reshape(len(branches) * size, -1)[kept]
+    return (outcomes[..., None] & (1 << np.array(wires, dtype=np.uint32))) != 0
+
+
 def sample_density(
     matrix: np.ndarray, wires: list[int], bases: np.ndarray, shots: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """(settings, shots, wires) outcomes of measuring the qubits ``wires`` of ``matrix``."""
+    """(settings, shots, wires) outcomes of measuring the qubits ``wires`` of ``matrix``.
+
+    Only the rotated diagonal is computed, and settings that agree on their first qubits share
+    most of that work.
+    """
     bloch = to_bloch(bases)[:, :, None, :] * np.array([1, -1])[:, None]
     projectors = np.concatenate([np.ones_like(bloch[..., :1]), bloch], axis=-1) / 2
     chances = _probabilities(_pauli_coefficients(matrix, wires)[None], projectors)
