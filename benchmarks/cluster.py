@@ -13,13 +13,14 @@ from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.product import learn_product_state
 
 
-def timed_run(workers: int, n: int, epsilon: float):
+def timed_run(workers: int, n: int, epsilon: float, processes: bool):
     model = NoiseModel(["u", "cx"])
     model.add_all_qubit_quantum_error(depolarizing_error(0.002, 2), "cx")
     with (
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
+            processes=processes,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -35,8 +36,8 @@ def timed_run(workers: int, n: int, epsilon: float):
 
 
 def main(quick: bool) -> None:
-    n, epsilon = (3, 0.2) if quick else (16, 0.02)
-    runs = {workers: timed_run(workers, n, epsilon) for workers in (1, 2)}
+    n, epsilon = (2, 0.2) if quick else (16, 0.02)
+    runs = {workers: timed_run(workers, n, epsilon, processes=not quick) for workers in (1, 2)}
     alone, first = runs[1]
     print_table(
         f"`trap` at {n} qubits with 0.2% error on each CNOT, epsilon {epsilon}",

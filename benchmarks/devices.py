@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 
 from benchmarks.harness import case, print_table, run_script, successes
 from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.block import estimate_low_weight_block
 from qiskit_productlearn.learners.cost import estimate_cost
 from qiskit_productlearn.learners.cover import learn_product_cover
 from qiskit_productlearn.learners.decide import decide_product_fidelity
@@ -26,6 +27,7 @@ from qiskit_productlearn.learners.mps import learn_mps
 from qiskit_productlearn.learners.product import learn_product_state
 from qiskit_productlearn.states.product import ProductState
 
+MPS = {"method": "matrix_product_state", "mps_sample_measure_algorithm": "mps_probabilities"}
 CLIFFORD = {"measurement": "clifford"}
 CALLS = [
     (learn_product_state, {"epsilon": 0.1}),
@@ -35,6 +37,8 @@ CALLS = [
     (decide_product_fidelity, {"close": 0.7, "far": 0.4}),
     (learn_discrete_product_states, {"alphabet": "stabilizer", "eta": 0.3, "epsilon": 0.1}),
     (learn_discrete_product_state, {"alphabet": "stabilizer", "epsilon": 0.1}),
+    (estimate_low_weight_block, {"max_weight": 1, "epsilon": 0.15}),
+    (estimate_low_weight_block, {"max_weight": 1, "epsilon": 0.15, **CLIFFORD}),
     (learn_mps, {"bond_dimension": 2, "epsilon": 0.2}),
 ]
 
@@ -81,9 +85,6 @@ def wide_run(n):
     result = learn_product_state(source, epsilon=0.1, method="high_fidelity", seed=0)
     gates = max(circuit.num_nonlocal_gates() for circuit in sampler.circuits)
     yield n, reference.circuit.num_nonlocal_gates(), gates, reference.gap(result.state)
-
-
-MPS = {"method": "matrix_product_state", "mps_sample_measure_algorithm": "mps_probabilities"}
 
 
 def noisy_state(source, simulator):

@@ -6,7 +6,7 @@ import numpy as np
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
 
-from benchmarks.harness import case, print_table, run_script
+from benchmarks.harness import case, print_table, random_circuit, run_script
 from qiskit_productlearn.execution.batch import Batch, Experiment
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import drive
@@ -17,6 +17,7 @@ SHOTS = 100
 BATCHES = [
     ("w", 8, False, 1000),
     ("w", 16, False, 500),
+    ("scrambled", 20, False, 20),
     ("decoy", 32, False, 200),
     ("trap", 100, False, 200),
     ("trap", 1000, False, 10),
@@ -41,13 +42,15 @@ def seconds_per_setting(source, settings):
 
 
 def row(name, n, noisy, settings):
-    circuit, model = case(name, n).circuit, None
+    scrambled, model = name == "scrambled", None
+    circuit = random_circuit(n, 0, depth=2 * n) if scrambled else case(name, n).circuit
     if noisy:
         model = NoiseModel(["u", "cx"])
         model.add_all_qubit_quantum_error(depolarizing_error(0.005, 2), "cx")
     source = StateSource(circuit, noise_model=model)
     ours = seconds_per_setting(source, settings)
-    options = {"method": "matrix_product_state" if n > 12 else "automatic", "noise_model": model}
+    chain = n > 12 and not scrambled
+    options = {"method": "matrix_product_state" if chain else "automatic", "noise_model": model}
     plain = StateSource(source._root.circuit, SamplerV2(options={"backend_options": options}))
     theirs = seconds_per_setting(plain, int(np.ceil(settings / 10)))
     snapshot = source._simulator._cache[source._root].snapshot

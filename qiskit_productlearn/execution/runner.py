@@ -83,6 +83,16 @@ class Runner:
         if not batch.experiments:
             return []
         cost = functools.partial(self._billed, settings=batch.settings)
+        if (
+            batch.settings > 1
+            and cost(batch.shots) > allowance
+            and self._quirks.unsure(batch.shots)
+        ):
+            # The guess at the sampler's rounding may be far too careful, and one setting shows it.
+            first, before = batch.experiments[0], self.usage.shots
+            probe = dataclasses.replace(first, bases=first.bases[:1])
+            self.run(Batch((probe,), batch.shots), allowance)
+            allowance -= self.usage.shots - before
         shots = self._affordable(cost, int(batch.shots), allowance)
         if not shots:
             return None

@@ -131,6 +131,11 @@ class Quirks:
             return self._granule * math.ceil(shots / self._granule)
         return shots + self._excess
 
+    def unsure(self, shots: int) -> bool:
+        """Whether :meth:`billed` at least doubles ``shots`` only because larger counts were seen."""
+        guessing = self._excess > 0 and not self._option("options.twirling")
+        return guessing and self._granule >= 2 * shots and self._granule > shots + self._excess
+
     def observe(self, asked: int, received: int) -> None:
         """Learn how the sampler rounds."""
         if received >= asked:

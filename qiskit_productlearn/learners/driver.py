@@ -1,5 +1,6 @@
 """The one loop that runs every learner: batches go out, bits come back."""
 
+import math
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -28,8 +29,8 @@ MAX_FLIP_RATE = 0.4
 # Without ``max_shots``, a correction that multiplies the shots by more than this is refused.
 MAX_MITIGATION_OVERHEAD = 200
 
-BAR_FORMAT = "{desc}{n_fmt} shots{postfix} [{elapsed}]"
-BUDGET_BAR_FORMAT = "{desc}|{bar}| {n_fmt} of at most {total_fmt} shots{postfix} [{elapsed}]"
+BAR_FORMAT = "{desc}{n:,} shots{postfix} [{elapsed}]"
+BUDGET_BAR_FORMAT = "{desc}|{bar}| {n:,} of at most {total:,} shots{postfix} [{elapsed}]"
 
 
 def as_source(source: StateSource | QuantumCircuit) -> StateSource:
@@ -81,8 +82,8 @@ def drive(
             while True:
                 bits = runner.run(batch, run.spendable)
                 run.usage, run.shots_left = runner.usage, runner.shots_left
-                bar.set_postfix_str(f"{run.usage.jobs} jobs", refresh=False)
-                bar.update(run.usage.shots - bar.n)
+                bar.set_postfix_str(f"jobs: {run.usage.jobs}", refresh=False)
+                bar.update(min(run.usage.shots, bar.total or math.inf) - bar.n)
                 batch = planner.throw(OutOfShots()) if bits is None else planner.send(bits)
         except StopIteration as finished:
             return finished.value
@@ -145,7 +146,6 @@ def _bar(source: StateSource, progress: bool | None) -> tqdm:
         desc="starting: ",
         total=source.max_shots,
         bar_format=BAR_FORMAT if source.max_shots is None else BUDGET_BAR_FORMAT,
-        unit_scale=True,
         leave=False,
         mininterval=0,
         miniters=1,

@@ -47,13 +47,13 @@ def plan(run):
 
 
 def samples(executor, **options):
-    """From a state vector, an MPS, a density matrix and trajectories."""
+    """From state vectors, an MPS, a density matrix and trajectories."""
     model = NoiseModel(["u", "cx"])
     model.add_all_qubit_quantum_error(depolarizing_error(0.05, 2), "cx")
+    circuits = [chain(4), chain(15, 12), chain(20), chain(4), chain(14)]
     sources = [
-        StateSource(chain(n), noise_model=noise, executor=executor)
-        for noise in (None, model)
-        for n in (4, 14)
+        StateSource(circuit, noise_model=noise, executor=executor)
+        for circuit, noise in zip(circuits, [None] * 3 + [model] * 2, strict=True)
     ]
     return np.concatenate([run_plan(source, plan, **options) for source in sources])
 

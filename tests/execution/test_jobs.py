@@ -235,3 +235,14 @@ def test_unknown_sampler_that_repeats_itself_is_reported():
 
     with pytest.warns(UserWarning, match="very same shots"):
         run_plan(StateSource(chain(3), CloudSampler(Service())), plan)
+
+
+def test_one_large_rounded_job_does_not_block_small_settings():
+    def plan(run):
+        yield Batch((Experiment(bases(1, 2)),), 1000)
+        return (yield Batch((Experiment(bases(20, 2)),), 10))
+
+    spy = Spy(SamplerV2(), shots=lambda asked: -(-asked // 64) * 64)
+    (bits,) = run_plan(StateSource(chain(2), spy, max_shots=2400), plan)
+    assert bits.shape == (20, 64, 2)
+    assert spy.shots == 1024 + 64 + 20 * 64

@@ -14,7 +14,7 @@ from qiskit_aer.noise import (
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_productlearn.circuits.rotations import basis_angles, basis_layer
-from qiskit_productlearn.execution import aer, density, snapshots
+from qiskit_productlearn.execution import aer, dense, snapshots
 from qiskit_productlearn.execution.aer import Method
 from qiskit_productlearn.execution.batch import Batch, Experiment
 from qiskit_productlearn.execution.operations import to_ops
@@ -55,9 +55,9 @@ def scrambled(n, layers, seed=0):
     ("circuit", "method"),
     [
         (chain(9, 4), Method.VECTOR),
-        (chain(16, 5), Method.MPS),
-        (QuantumCircuit(16).compose(chain(16, 3), [(7 * i) % 16 for i in range(16)]), Method.MPS),
-        (scrambled(14, 8), Method.VECTOR),
+        (chain(18, 5), Method.MPS),
+        (QuantumCircuit(18).compose(chain(18, 3), [(7 * i) % 18 for i in range(18)]), Method.MPS),
+        (scrambled(15, 8), Method.VECTOR),
     ],
 )
 def test_pure_states_by_each_method(circuit, method):
@@ -117,7 +117,7 @@ def test_wide_resets_and_conditionals_are_purified():
     assert_sampled(bits[..., 20:24], settings[:, 20:24], marginal(rho, range(4)))
 
 
-@pytest.mark.parametrize(("n", "wires"), [(4, 6), (11, 14), (14, 16)])
+@pytest.mark.parametrize(("n", "wires"), [(4, 6), (11, 14), (12, 15), (17, 18)])
 @pytest.mark.parametrize("settings", [1, 3])
 def test_stages_and_ancillas(n, wires, settings):
     stages = (stage(wires, [wires - 1, 1], 1), stage(n, [0, 1, 2], 2))
@@ -127,7 +127,7 @@ def test_stages_and_ancillas(n, wires, settings):
     assert_marginals(bits, chosen, Statevector(exact), [[0, 1, 2, wires - 1], [3, wires - 2]])
 
 
-@pytest.mark.parametrize("n", [5, 14])
+@pytest.mark.parametrize("n", [5, 20])
 def test_preparation_and_shared_stages_are_simulated_once(n, monkeypatch):
     gates = []
     run = aer._run
@@ -196,11 +196,11 @@ def test_wide_noisy_state_runs_shot_by_shot():
 
 
 def test_density_probabilities_are_exact(monkeypatch):
-    monkeypatch.setattr(density, "BATCH_NUMBERS", 200)
+    monkeypatch.setattr(dense, "BATCH_NUMBERS", 200)
     rho = marginal(Statevector(scrambled(7, 4)), range(5))
     settings = bases(3, 4)[np.random.default_rng(0).integers(3, size=(20, 4)), np.arange(4)]
     wires = [3, 0, 4, 1]
-    bits = density.sample_density(rho.data, wires, settings, 5000, np.random.default_rng(0))
+    bits = dense.sample_density(rho.data, wires, settings, 5000, np.random.default_rng(0))
     reduced = marginal(rho, wires)
     assert_counts([histogram(shots) for shots in bits], [chances(reduced, b) for b in settings])
 
@@ -255,3 +255,11 @@ def test_errors_in_the_circuit_and_on_gates_that_aer_lacks():
     for qubit in (0, 1):
         rho = rho.evolve(damping.to_quantumchannel(), [qubit])
     assert_state(StateSource(circuit, noise_model=model), rho)
+
+
+@pytest.mark.parametrize("shots", [5, 4000])
+def test_vector_outcomes_follow_the_amplitudes(shots):
+    state, wires = Statevector(scrambled(10, 3)), [9, 0, 4, 7, 5]
+    settings = bases(1, 5).repeat(4000 // shots, axis=0)
+    bits = dense.sample_vector(state.data, wires, settings, shots, np.random.default_rng(0))
+    assert_sampled(bits.reshape(1, -1, 5), settings[:1], marginal(state, wires))

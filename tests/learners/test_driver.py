@@ -64,7 +64,7 @@ def test_progress_bar(progress, place, shown, max_shots, capsys, monkeypatch):
     run_plan(StateSource(chain(2), max_shots=max_shots), adaptive_plan, progress=progress)
     out, err = capsys.readouterr()
     assert not out
-    assert ("step 2" in err and "4 jobs" in err) if shown else not err
+    assert ("step 2" in err and "jobs: 4" in err) if shown else not err
 
 
 def test_cap_is_per_call_and_includes_the_calibration():
