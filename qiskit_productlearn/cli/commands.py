@@ -13,6 +13,7 @@ from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
 from qiskit_productlearn.cli.files import is_array_file, load_array, load_circuit
 from qiskit_productlearn.cli.sources import add_source_flags, count, open_source
 from qiskit_productlearn.known_states import closest_product_state
+from qiskit_productlearn.learners.block import estimate_low_weight_block
 from qiskit_productlearn.learners.cost import estimate_cost
 from qiskit_productlearn.learners.cover import learn_product_cover
 from qiskit_productlearn.learners.decide import decide_product_fidelity
@@ -22,6 +23,7 @@ from qiskit_productlearn.learners.discrete import (
 )
 from qiskit_productlearn.learners.mps import learn_mps
 from qiskit_productlearn.learners.product import METHODS, learn_product_state
+from qiskit_productlearn.optimization.polynomial import maximize_polynomial
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.tensors import spectral_norm_bound
 
@@ -37,6 +39,19 @@ def levels(text: str) -> int | tuple[int, ...]:
     """One number of levels, or a list of them."""
     values = tuple(map(int, text.split(",")))
     return values[0] if len(values) == 1 else values
+
+
+def radii(text: str) -> float | tuple[float, ...]:
+    """One norm, or the least and the greatest."""
+    values = tuple(map(float, text.split(",")))
+    return values[0] if len(values) == 1 else values
+
+
+def term(text: str) -> tuple[tuple[int, int], str]:
+    """The bidegree and the file of ``J,K=FILE``."""
+    bidegree, path = text.split("=", 1)
+    conjugated, plain = map(int, bidegree.split(","))
+    return (conjugated, plain), path
 
 
 def _flag(kind: Callable[[str], object], metavar: str, text: str) -> dict[str, Any]:
@@ -65,6 +80,10 @@ FLAGS: dict[str, dict[str, Any]] = {
     "starts": _flag(count, "N", "the number of local searches"),
     "dims": _flag(levels, "D", "the levels of an array's sites: 3, or 2,3,4 with site 0 first"),
     "tolerance": _flag(float, "T", "the relative gap at which the upper bound is good enough"),
+    "norm": _flag(radii, "R", "the norm of x, or its range, such as 0,1"),
+    "subspace": {"nargs": 2, "metavar": ("A", "V"), "help": "two .npy files, to require A x = v"},
+    "max_entry": _flag(float, "M", "the largest modulus of an entry of x"),
+    "objective": {"choices": ("abs", "real"), "help": "maximise |f| or Re f"},
     "delta": _flag(float, "P", "the chance that an interval or a guarantee fails"),
     "seed": _flag(seed, "N", "makes a run on the simulator repeatable"),
     "progress": {
@@ -76,12 +95,14 @@ LEARNERS: dict[str, tuple[Callable[..., Report], str]] = {
     "learn": (learn_product_state, "learn the closest product state"),
     "cover": (learn_product_cover, "list separated product states that stand for all good ones"),
     "decide": (decide_product_fidelity, "test whether the state is close to a product state"),
+    "block": (estimate_low_weight_block, "estimate the state on the strings with few ones"),
     "discrete": (
         learn_discrete_product_states,
         "find the best member of a finite class or, with --eta, list all good ones",
     ),
     "mps": (learn_mps, "learn a matrix product state"),
 }
+WITHOUT_PICTURES = ("block", "tensor", "polynomial")
 CIRCUIT_FILE = "an OpenQASM 2, OpenQASM 3 or QPY file"
 
 
@@ -103,6 +124,12 @@ def add_commands(add_parser: Callable[[str, str], argparse.ArgumentParser]) -> N
     _add_file(parser, "a .npy array")
     _add_flags(parser, learn_product_state)
     parser.set_defaults(run=_tensor)
+
+    parser = add_parser("polynomial", "maximise a polynomial f in a complex vector x")
+    text = "a .npy tensor whose first J axes meet the conjugate of x, and its last K axes x"
+    parser.add_argument("terms", nargs="+", **_flag(term, "J,K=FILE", text))
+    _add_flags(parser, maximize_polynomial)
+    parser.set_defaults(run=_polynomial)
 
     parser = add_parser("show", "print or plot a stored result")
     _add_file(parser, "a result's JSON")
@@ -159,6 +186,16 @@ def _tensor(args: argparse.Namespace) -> Report:
     tensor = load_array(args.file)
     learned = learn_product_state(tensor_state_circuit(tensor), **_options(args))
     return spectral_norm_bound(tensor, learned.state, opt_bound=learned.opt_interval[1])
+
+
+def _polynomial(args: argparse.Namespace) -> Report:
+    options = _options(args)
+    terms = {bidegree: load_array(path) for bidegree, path in args.terms}
+    if len(terms) < len(args.terms):
+        raise ValueError("a bidegree J,K is given twice: add its tensors together")
+    if "subspace" in options:
+        options["subspace"] = tuple(map(load_array, options["subspace"]))
+    return maximize_polynomial(terms, **options)
 
 
 def _load_result(path: str) -> Report:

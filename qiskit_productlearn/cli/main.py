@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from qiskit.exceptions import QiskitError
 
-from qiskit_productlearn.cli.commands import add_commands
+from qiskit_productlearn.cli.commands import WITHOUT_PICTURES, add_commands
 from qiskit_productlearn.cli.output import add_output_flags, check_outputs, write_outputs
 from qiskit_productlearn.cli.sources import is_paid
 from qiskit_productlearn.execution.jobs import ExecutionError
@@ -68,8 +68,8 @@ def _parser() -> argparse.ArgumentParser:
             name, help=text, description=text, allow_abbrev=False
         )
     )
-    for command in commands.choices.values():
-        add_output_flags(command)
+    for name, command in commands.choices.items():
+        add_output_flags(command, plot=name not in WITHOUT_PICTURES)
     return parser
 
 

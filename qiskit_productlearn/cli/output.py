@@ -15,12 +15,14 @@ PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 LISTED_QUBITS = 24
 
 
-def add_output_flags(parser: argparse.ArgumentParser) -> None:
+def add_output_flags(parser: argparse.ArgumentParser, *, plot: bool) -> None:
     """Add the flags that :func:`write_outputs` reads."""
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result's JSON and nothing else")
     add("--output", metavar="FILE", help="also write the result's JSON to this file")
-    add("--plot", metavar="FILE", help="draw the result in a .png, .pdf, .svg or .jpg file")
+    parser.set_defaults(plot=None)
+    if plot:
+        add("--plot", metavar="FILE", help="draw the result in a .png, .pdf, .svg or .jpg file")
 
 
 def check_outputs(args: argparse.Namespace) -> None:

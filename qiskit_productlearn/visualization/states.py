@@ -104,7 +104,7 @@ def _sphere_grid(bloch: np.ndarray, ax: Axes) -> None:
     faces = [BLUE if near else "white" for near in bloch @ _FACING >= 0]
     ax.scatter(tips[:, 0], tips[:, 1], s=26 * inches, facecolors=faces, edgecolors=BLUE, zorder=3)
     for qubit, (x, y) in enumerate(centres):
-        ax.text(x - 0.78, y + 0.78, str(qubit), ha="right", fontsize=10 if labelled else 7)
+        ax.text(x - 0.84, y + 0.84, str(qubit), ha="right", fontsize=10 if labelled else 7)
     ax.set_xlim(-pitch / 2 - 0.15, pitch * (columns - 0.5))
     ax.set_ylim(-pitch * (rows - 0.5), 1.45)
 

@@ -106,6 +106,23 @@ def test_known_states_and_tensors(run):
     assert 2.7 < bound.lower_bound <= 3 <= bound.upper_bound
 
 
+def test_block_in_the_frame_of_a_root(run):
+    np.save("root.npy", BEST.vectors)
+    run("closest c.qasm --output root.json")
+    for root in ("root.npy", "root.json"):
+        block = run(f"block c.qasm --max-weight 1 --epsilon 0.2 --root {root} --seed 1")
+        assert block.matrix[0, 0].real == pytest.approx(0.75, abs=0.2)
+
+
+def test_polynomial(run):
+    np.save("m.npy", np.diag([3.0, 1.0]))
+    np.save("a.npy", [[1, 0]])
+    np.save("v.npy", [0])
+    assert run("polynomial 1,1=m.npy --norm 0,1 --seed 1").value == pytest.approx(3, abs=0.05)
+    pinned = run("polynomial 1,1=m.npy --subspace a.npy v.npy --seed 1")
+    assert pinned.value == pytest.approx(1, abs=0.05)
+
+
 def test_noise_budget_and_checkpoint(run):
     assert run(f"{LEARN} --noise 1q=0.001,2q=0.9").fidelity < 0.45
     assert run(f"{LEARN} --noise readout=0.15").fidelity < 0.6
@@ -174,6 +191,8 @@ def test_failures_have_their_own_status(monkeypatch, capsys, failure, status):
         ("learn c.qasm --plot a.doc", "must end in"),
         ("learn c.qasm --output c.qasm", "overwrite"),
         ("cover c.qasm --epsilon 0.1", "--eta"),
+        ("block c.qasm --max-weight 1 --epsilon 0.1 --plot a.png", "--plot"),
+        ("polynomial m.npy", "invalid term"),
         ("show c.qasm", "not valid JSON"),
     ],
 )
