@@ -59,14 +59,17 @@ class CliffordScheme:
             size: random_unbiased_bases(len(encoder.register), run.rng)
             for size, encoder in encoders.items()
         }
-        # With fewer shots than bases, a random part of the set is still unbiased.
-        settings = max(1, min(shots, max(map(len, bases.values()))))
+        settings = max(map(len, bases.values()))
+        if repeats == 1:
+            # A random part of the set is still unbiased, but repeats would all share its error.
+            settings = max(1, min(shots, settings))
         experiments = [
             experiment
             for layer in layers
             for experiment in _experiments(run.num_qubits, layer, encoders, bases, settings)
         ]
-        results = yield Batch(tuple(experiments), repeats * max(1, shots // settings))
+        each = min(shots / settings + 0.5, run.spendable / (repeats * len(experiments)))
+        results = yield Batch(tuple(experiments), repeats * max(1, int(each)))
         surveys: list[list[Survey]] = []
         for index, layer in enumerate(layers):
             bits = np.concatenate(results[index * settings : (index + 1) * settings])

@@ -190,8 +190,9 @@ class _Solver:
 
         bound = sum(tensor_norm(t) * self._radius ** (j + k) for (j, k), t in self._tensors.items())
         for parts, loss in self._coverings(effective, kept):
-            bound = min(bound, self._exhaust(parts, loss))
-            if bound <= self.value + self._epsilon:
+            exhaustive = self._exhaust(parts, loss)
+            bound = min(bound, exhaustive)
+            if exhaustive <= self.value + self._epsilon:
                 return self.result(bound, "net", kept)
         return self.result(bound, "multistart", kept)
 

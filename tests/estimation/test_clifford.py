@@ -85,7 +85,7 @@ def test_roots_of_unequal_size_match_exact_linear_algebra(weight, noisy):
     layers = [[Root(np.array(q), vectors[q]) for q in layer] for layer in groups]
     flips = np.random.default_rng(1).uniform(0.01, 0.09, (7, 2)) if noisy else None
     surveys, batch = survey(state, layers, 200_000, weight, flips=flips)
-    assert 390_000 < batch.total_shots <= 400_000
+    assert batch.total_shots == pytest.approx(400_000, rel=1e-3)
     for root, found in zip(itertools.chain(*layers), itertools.chain(*surveys), strict=True):
         exact = exact_block(state, root, weight)
         np.testing.assert_allclose(found.block(weight), exact, atol=0.014)
@@ -125,10 +125,11 @@ def test_the_stated_noise_is_the_real_one(flip):
 def test_fewer_shots_than_bases_stay_in_budget_and_unbiased():
     state, vectors = near_root(3, seed=9)
     root = Root(np.arange(3), vectors)
-    runs = [survey(state, [[root]] * 20, 2, 1, seed) for seed in range(60)]
-    assert {batch.total_shots for _, batch in runs} == {40}
-    mean = np.mean([found.block(1) for surveys, _ in runs for (found,) in surveys], axis=0)
+    runs = [survey(state, [[root]], 4, 1, seed) for seed in range(200)]
+    assert {batch.total_shots for _, batch in runs} == {4}
+    mean = np.mean([surveys[0][0].block(1) for surveys, _ in runs], axis=0)
     np.testing.assert_allclose(mean, exact_block(state, root, 1), atol=0.12)
+    assert survey(state, [[root]] * 3, 4, 1)[1].settings == 5
 
 
 def test_the_median_ignores_a_wild_minority_and_averages_the_rest():
