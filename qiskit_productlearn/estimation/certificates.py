@@ -32,14 +32,16 @@ def tomography_deviation(run: Run, qubits: np.ndarray, shots: int, delta: float)
         variance = top * (1 + 2 * worst) / 3 - worst**2
         return bernstein_deviation(variance, 1.5 * 2 ** len(qubits), shots, delta)
 
+    # The corrected signs are as large as ``gain``, and the calibration's error moves the mean of a
+    # qubit's factor by at most ``drift``.
     gain = abs(outcome_signs(run, qubits)).max(axis=1)
-    variance = float(np.prod((1 + 2 * gain + 3 * gain**2) / 4))
-    reach = 2 * float(np.prod((1 + 3 * gain) / 2))
     flips, calibration = run.readout.flips[qubits], run.readout.shots
     share = delta / (8 * len(qubits))
     above = binomial_upper(flips * calibration, calibration, share) - flips
     below = binomial_upper((1 - flips) * calibration, calibration, share) - (1 - flips)
     drift = math.sqrt(3) * np.maximum(above, below).max(axis=1) / (1 - flips.sum(axis=1))
+    variance = float(np.prod(3 * (1 + gain**2) / 4 + drift))
+    reach = 2 * float(np.prod((1 + 3 * gain) / 2))
     return bernstein_deviation(variance, reach, shots, delta / 2) + float(np.prod(1 + drift)) - 1
 
 
