@@ -36,7 +36,7 @@ def timed_run(workers: int, n: int, epsilon: float, processes: bool):
 
 
 def main(quick: bool) -> None:
-    n, epsilon = (2, 0.2) if quick else (16, 0.02)
+    n, epsilon = (2, 0.2) if quick else (16, 0.01)
     runs = {workers: timed_run(workers, n, epsilon, processes=not quick) for workers in (1, 2)}
     alone, first = runs[1]
     print_table(

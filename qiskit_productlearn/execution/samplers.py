@@ -132,7 +132,7 @@ class Quirks:
         return shots + self._excess
 
     def unsure(self, shots: int) -> bool:
-        """Whether :meth:`billed` at least doubles ``shots`` only because larger counts were seen."""
+        """Whether :meth:`billed` at least doubles ``shots`` on a guess from larger counts."""
         guessing = self._excess > 0 and not self._option("options.twirling")
         return guessing and self._granule >= 2 * shots and self._granule > shots + self._excess
 

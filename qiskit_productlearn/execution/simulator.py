@@ -38,6 +38,10 @@ SIMULATOR_GATES = STANDARD_GATES | {"unitary", "state_preparation"}
 LOADED_AMPLITUDES = 2**8
 # Long enough to hide the cost of a call, short enough to spread over workers and to heed Ctrl-C.
 TASK_SECONDS = 0.5
+# Shot-by-shot work is what clusters are for, so even a small job is cut into enough tasks to keep
+# several workers equally busy.
+SLOW_TASKS = 32
+SHORTEST_TASK_SECONDS = 0.15
 # Aer copies the state for every setting of a call, and holds every shot as a string.
 TASK_BYTES = 2**27
 TASK_SHOTS = 2**17
@@ -105,15 +109,17 @@ class Simulator:
         position = {label: index for index, label in enumerate(snapshot.qubits)}
         wires = [position[wire] for wire in pub.wires]
         shots = bits.shape[1]
-        longest = TASK_SHOTS
+        longest, seconds = TASK_SHOTS, TASK_SECONDS
         if by_shot:
-            longest = min(SEED_STRIDE, math.ceil(4 * TASK_SECONDS / snapshot.seconds(1)))
+            share = len(bases) * snapshot.seconds(shots) / SLOW_TASKS
+            seconds = min(max(share, SHORTEST_TASK_SECONDS), 2 * TASK_SECONDS)
+            longest = min(SEED_STRIDE, math.ceil(seconds / snapshot.seconds(1)))
         length = math.ceil(shots / math.ceil(shots / longest))
         count = TASK_SHOTS / length
         method = snapshot.state.method
         # A density matrix shares work between its settings, so they stay together.
         if method != Method.DENSITY:
-            count = min(count, TASK_SECONDS / snapshot.seconds(length))
+            count = min(count, seconds / snapshot.seconds(length))
         if by_shot or not is_drawn_directly(method, len(position)):
             nbytes = snapshot.state.nbytes + 1000 * (len(snapshot.pending) + 2 * len(position))
             count = min(count, TASK_BYTES / nbytes)

@@ -13,7 +13,7 @@ from tests.execution.support import Spy, chain
 def test_learner_fits_the_target_and_the_budget(call):
     learner, options = call
     backend = FakeManilaV2()
-    spy = Spy(SamplerV2(seed=1), backend.target, shots=lambda asked: -(-asked // 8) * 8)
+    spy = Spy(SamplerV2(seed=1), backend.target, shots=lambda asked: asked + asked % 2)
     source = StateSource(chain(4), spy, backend=backend, max_shots=3000, mitigate_readout=True)
     assert estimate_cost(learner, source, **options).usage.shots <= 3000
     result = learner(source, seed=1, **options)
