@@ -21,6 +21,7 @@ def timed_run(workers: int, n: int, epsilon: float, processes: bool):
             n_workers=workers,
             threads_per_worker=1,
             processes=processes,
+            protocol="tcp://",
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
