@@ -16,6 +16,8 @@ from qiskit_productlearn.execution.batch import Batch, Experiment
 FIRST_LOOK_SHARE = 0.9
 # The look is sized for the hardest fidelity within this distance of the guess.
 GUESS_MARGIN = 0.04
+# The most of a short budget that is held back: a precise fidelity of a poor answer is of no use.
+RESERVE_SHARE = 0.2
 # The share of ε that is left to the calibration. It adds to the shot noise in quadrature, so an
 # even split is the cheapest.
 CALIBRATION_SHARE = 0.7
@@ -152,19 +154,50 @@ def measure_fidelity(
         except OutOfShots:
             # The sampler rounds shots up, past what is left.
             break
-        if run.readout is not None and calibrated:
-            run.readout = run.readout.pooled(Readout.from_bits(calibrated[0]))
+        _recalibrate(run, calibrated)
         bits = np.concatenate([bits, *fresh])
         estimate = score_fidelity(run, bits, share * delta)
     return estimate
 
 
+def measure_fidelities(
+    run: Run, bases: np.ndarray, epsilon: float, delta: float
+) -> Planner[list[Estimate]]:
+    """Measure several product states in one job, with intervals that hold together.
+
+    Like :func:`measure_fidelity`, it spends the reserve and makes do with a short budget.
+    """
+    run.reserve = 0
+    share = delta / len(bases)
+    try:
+        fresh, *calibrated = yield _look(
+            run, Experiment(bases), *_sizes(epsilon, share, None, run.readout)
+        )
+    except OutOfShots:
+        return [Estimate(0.0, (0.0, 1.0))] * len(bases)
+    _recalibrate(run, calibrated)
+    each = fresh.reshape(len(bases), -1, fresh.shape[-1])
+    return [score_fidelity(run, bits, share) for bits in each]
+
+
+def reserve_final_shots(run: Run, epsilon: float, delta: float, states: int = 1) -> None:
+    """Hold back enough to measure the fidelities of this many states to within ε."""
+    shots, calibrating = _sizes(epsilon, FIRST_LOOK_SHARE * delta / states, None, run.readout)
+    run.reserve = math.ceil(min(states * shots + 2 * calibrating, RESERVE_SHARE * run.shots_left))
+
+
+def _recalibrate(run: Run, calibrated: list[np.ndarray]) -> None:
+    if run.readout is not None and calibrated:
+        run.readout = run.readout.pooled(Readout.from_bits(calibrated[0]))
+
+
 def _look(run: Run, experiment: Experiment, shots: int, calibrating: int) -> Batch:
-    """One job with about these shots, scaled down to the budget."""
+    """One job with about these shots for each setting, scaled down to the budget."""
+    states = len(experiment.bases)
     step = math.ceil(max(shots, calibrating) / MIX_STEPS)
     looks, repeats = math.ceil(shots / step), math.ceil(calibrating / step)
-    step = int(min(step, run.spendable / (looks + 2 * repeats)))
+    step = int(min(step, run.spendable / (states * looks + 2 * repeats)))
     if not calibrating or step < MIN_MIXED_SHOTS:
-        return Batch((experiment,), int(min(shots, run.spendable)))
+        return Batch((experiment,), max(1, int(min(shots, run.spendable / states))))
     repeated = Experiment(experiment.bases.repeat(looks, axis=0), experiment.stages)
     return Batch((repeated, calibration(run.num_qubits, repeats)), step)

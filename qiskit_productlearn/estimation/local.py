@@ -28,6 +28,8 @@ CURVATURE_DECK = (X, Y, Z, Z, Z, Z)
 SHOTS_PER_SETTING_PER_QUBIT = 4
 # Decks in a survey, at least: enough for an error bar, and for each pair to meet in each basis.
 MIN_GRADIENT_DECKS, MIN_CURVATURE_DECKS = 6, 16
+# Where settings are dear or shots are short, this many decks still give each axis a spread.
+FEWEST_DECKS = 3
 # Each setting is a circuit to load or simulate, so past this many we add shots to them instead.
 MAX_SETTINGS = 3000
 # Weight of a 1 in the fluctuations: a few excitations still count and a far branch does not.
@@ -54,8 +56,8 @@ class LocalScheme:
         widest = max(len(root.qubits) for layer in layers for root in layer)
         settings = min(shots / (SHOTS_PER_SETTING_PER_QUBIT * widest), MAX_SETTINGS)
         decks = max(decks, math.ceil(settings / len(deck)))
-        each = max(1, shots // (decks * len(deck)))
-        column = np.tile(deck, max(1, shots // (each * len(deck))))
+        each = run.least_shots * max(1, shots // (decks * len(deck) * run.least_shots))
+        column = np.tile(deck, max(FEWEST_DECKS, shots // (each * len(deck))))
         axes = [run.rng.permuted(np.tile(column, (run.num_qubits, 1)), axis=1).T for _ in layers]
         experiments = [_experiment(*pair) for pair in zip(layers, axes, strict=True)]
         results = yield Batch(tuple(experiments), each)

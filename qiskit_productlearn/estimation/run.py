@@ -50,6 +50,7 @@ class Run:
     Attributes:
         readout: The calibration, when the readout is mitigated.
         shots_left: What the budget still allows.
+        least_shots: A setting costs this many shots however few it asks for, as under twirling.
         reserve: Shots that the planner holds back for its final estimate. A batch that would eat
             into them gets :class:`OutOfShots`.
     """
@@ -58,6 +59,7 @@ class Run:
     rng: np.random.Generator
     readout: Readout | None = None
     shots_left: float = math.inf
+    least_shots: int = 1
     reserve: int = 0
     usage: Usage = field(default_factory=Usage)
     history: list[Progress] = field(default_factory=list)

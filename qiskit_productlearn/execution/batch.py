@@ -64,4 +64,5 @@ class Usage(Storable):
         )
 
     def __str__(self) -> str:
-        return f"{self.shots:,} shots, {self.circuits:,} circuits, {self.jobs:,} jobs"
+        counts = {"shot": self.shots, "circuit": self.circuits, "job": self.jobs}
+        return ", ".join(f"{n:,} {unit}{'s' * (n != 1)}" for unit, n in counts.items())

@@ -1,5 +1,6 @@
 """Check a user's circuit and reduce it to the state that it prepares."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,11 +10,14 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import (
     BoxOp,
     CircuitInstruction,
+    Clbit,
     ControlFlowOp,
     Operation,
     QuantumRegister,
     Qubit,
 )
+from qiskit.circuit.classical.expr import Expr
+from qiskit.circuit.controlflow import condition_resources
 from qiskit.circuit.library import Initialize, get_standard_gate_name_mapping
 
 # Well above the widest device. A batch of this width already holds gigabytes of bits.
@@ -57,7 +61,9 @@ def prepare(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> Pr
     instructions = list(
         _drop_leading_resets(_drop_final_measurements(list(_flatten(circuit.data))))
     )
-    classical = any(item.clbits or item.name == "store" for item in instructions)
+    classical = any(
+        item.clbits or item.name == "store" or item.is_control_flow() for item in instructions
+    )
     clean = blank_circuit(circuit.num_qubits, circuit if classical or circuit.num_vars else None)
     clean.global_phase = circuit.global_phase
     renamed = dict(zip(circuit.qubits, clean.qubits, strict=True))
@@ -194,11 +200,22 @@ def _drop_final_measurements(instructions: list[CircuitInstruction]) -> list[Cir
         if item.name == "measure" and not stored and used.isdisjoint(bits):
             continue
         kept.append(item)
-        # A store does not list the bits that it reads.
+        # Neither a store nor a condition has to list the bits that it reads.
         stored |= item.name == "store"
+        used.update(_tested_bits(item))
         if item.name not in PASSIVE:
             used.update(item.qubits if item.name == "measure" else bits)
     return kept[::-1]
+
+
+def _tested_bits(item: CircuitInstruction) -> Iterable[Clbit]:
+    if not item.is_control_flow():
+        return ()
+    tested = getattr(item.operation, "condition", getattr(item.operation, "target", None))
+    if tested is None:
+        return ()
+    resources = condition_resources(tested if isinstance(tested, tuple | Expr) else (tested, 0))
+    return itertools.chain(resources.clbits, *resources.cregs)
 
 
 def _drop_leading_resets(instructions: list[CircuitInstruction]) -> Iterator[CircuitInstruction]:

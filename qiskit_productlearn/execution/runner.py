@@ -66,6 +66,7 @@ class Runner:
         self._seen: set[int] = set()
         self._warned: set[str] = set()
         self.planner_rng = self._rng(0)
+        self.least_shots = quirks.least_shots
 
     @property
     def shots_left(self) -> float:

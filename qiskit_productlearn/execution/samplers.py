@@ -131,6 +131,11 @@ class Quirks:
             return self._granule * math.ceil(shots / self._granule)
         return shots + self._excess
 
+    @property
+    def least_shots(self) -> int:
+        """The fewest shots that a setting gets, as far as the sampler's options tell."""
+        return self.billed(1) if self._option("options.twirling") else 1
+
     def unsure(self, shots: int) -> bool:
         """Whether :meth:`billed` at least doubles ``shots`` on a guess from larger counts."""
         guessing = self._excess > 0 and not self._option("options.twirling")

@@ -1,5 +1,6 @@
 """Learn a cover of all the good product states."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -7,22 +8,27 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn._checks import check_choice, check_count, check_epsilon, check_fraction
-from qiskit_productlearn.estimation.fidelity import Estimate, fidelity_shots, score_fidelity
+from qiskit_productlearn.estimation.fidelity import (
+    Estimate,
+    fidelity_shots,
+    measure_fidelities,
+    reserve_final_shots,
+)
 from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
 from qiskit_productlearn.estimation.scheme import Scheme
 from qiskit_productlearn.estimation.schemes import scheme_named
-from qiskit_productlearn.execution.batch import Batch, Experiment, Usage
+from qiskit_productlearn.execution.batch import Usage
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.candidates import Candidate, choose
-from qiskit_productlearn.learners.closest import forecast_search
-from qiskit_productlearn.learners.cover_rules import MAX_COVER, CoverRules
 from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
-from qiskit_productlearn.learners.leaves import net_covers, solve_leaves
-from qiskit_productlearn.learners.merge import grow_cover
-from qiskit_productlearn.learners.polish import polish
-from qiskit_productlearn.learners.proof import Proof
 from qiskit_productlearn.learners.result import LearnerResult
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search.candidates import Candidate, choose
+from qiskit_productlearn.learners.search.closest import forecast_search
+from qiskit_productlearn.learners.search.context import Search
+from qiskit_productlearn.learners.search.cover_rules import MAX_COVER, CoverRules
+from qiskit_productlearn.learners.search.leaves import net_covers, solve_leaves
+from qiskit_productlearn.learners.search.merge import grow_cover
+from qiskit_productlearn.learners.search.polish import polish
+from qiskit_productlearn.learners.search.proof import Proof
 from qiskit_productlearn.optimization.coverage import uncovered_bound
 from qiskit_productlearn.states.product import ProductState
 
@@ -170,7 +176,7 @@ def _plan(
 ) -> Planner[ProductCoverResult]:
     search = Search(run, scheme, SEARCH_SHARE * epsilon, delta)
     proof = Proof(search, delta / 2)
-    search.hold_back(ERROR_SHARE * epsilon, delta / 2, math.ceil(1 / eta))
+    reserve_final_shots(run, ERROR_SHARE * epsilon, delta / 2, math.ceil(1 / eta))
 
     candidates: list[Candidate] = []
     try:
@@ -184,7 +190,6 @@ def _plan(
             yield from polish(search, cover, race=False)
     except OutOfShots:
         search.cut_short = True
-    run.reserve = 0
     full = len(candidates) >= MAX_COVER
     vectors = [member.vectors for member in choose(candidates, MAX_COVER, rules.separation)]
     if search.cut_short and not vectors:
@@ -197,10 +202,10 @@ def _plan(
         missed = uncovered_bound(np.array([state for state, _ in members]), lows, radius)
     else:
         # An empty cover is complete when OPT < eta.
-        if not search.cut_short:
-            yield from proof.lower_to(
-                eta, 0.0, max(run.usage.shots, EMPTY_PROOF_SHOTS / epsilon**2)
-            )
+        run.reserve = 0
+        allowance = 0 if search.cut_short else max(run.usage.shots, EMPTY_PROOF_SHOTS / epsilon**2)
+        with contextlib.suppress(OutOfShots):
+            yield from proof.lower_to(eta, 0.0, allowance)
         missed = proof.upper
     fidelities = tuple(estimate.value for _, estimate in members)
     run.report("verifying the members", run.num_qubits, fidelities)
@@ -224,17 +229,12 @@ def _verify(
     search: Search, vectors: list[np.ndarray], eta: float, epsilon: float, delta: float
 ) -> Planner[list[tuple[np.ndarray, Estimate]]]:
     """The states that fresh shots prove to lie above eta − epsilon, best first."""
-    run = search.run
-    if not vectors or run.spendable < len(vectors):
+    if not vectors:
         return []
-    share = delta / len(vectors)
-    wanted = fidelity_shots(ERROR_SHARE * epsilon, share)
-    shots = int(min(wanted, run.spendable / len(vectors)))
-    search.cut_short |= shots < wanted
-    (bits,) = yield Batch((Experiment(np.array(vectors)),), shots)
-    scored = [
-        (state, score_fidelity(run, own, share)) for state, own in zip(vectors, bits, strict=True)
-    ]
+    error = ERROR_SHARE * epsilon
+    estimates = yield from measure_fidelities(search.run, np.array(vectors), error, delta)
+    search.cut_short |= any(estimate.error > error for estimate in estimates)
+    scored = zip(vectors, estimates, strict=True)
     proven = [member for member in scored if member[1].interval[0] >= eta - epsilon]
     return sorted(proven, key=lambda member: -member[1].value)
 

@@ -6,21 +6,21 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn._checks import MIN_EPSILON, check_fraction
-from qiskit_productlearn.estimation.fidelity import measure_fidelity
+from qiskit_productlearn.estimation.fidelity import measure_fidelity, reserve_final_shots
 from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
 from qiskit_productlearn.estimation.scheme import Root
 from qiskit_productlearn.estimation.schemes import scheme_named
 from qiskit_productlearn.execution.batch import Batch, Experiment, Usage
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.closest import by_cover
-from qiskit_productlearn.learners.cover_rules import CoverRules
 from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
-from qiskit_productlearn.learners.high_fidelity import UNIQUE_OPTIMUM, converge
-from qiskit_productlearn.learners.leaves import solve_leaves
 from qiskit_productlearn.learners.product import forecast_learn_product_state
-from qiskit_productlearn.learners.proof import MIN_LOCAL_FIDELITY, Proof
 from qiskit_productlearn.learners.result import LearnerResult
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search.closest import by_cover
+from qiskit_productlearn.learners.search.context import Search
+from qiskit_productlearn.learners.search.cover_rules import CoverRules
+from qiskit_productlearn.learners.search.high_fidelity import UNIQUE_OPTIMUM, converge
+from qiskit_productlearn.learners.search.leaves import solve_leaves
+from qiskit_productlearn.learners.search.proof import MIN_LOCAL_FIDELITY, Proof
 from qiskit_productlearn.states.product import ProductState
 
 # A state with OPT = close may lose this share of the gap to the search, and twice this to its
@@ -116,7 +116,7 @@ def _plan(run: Run, close: float, far: float, delta: float) -> Planner[ProductDe
     epsilon = GAP_SHARE * (close - far)
     search = Search(run, scheme_named("local"), min(epsilon, MAX_SEARCH_EPSILON), delta)
     proof = Proof(search, delta / 2)
-    search.hold_back(epsilon, delta / 4)
+    reserve_final_shots(run, epsilon, delta / 2)
     seeds = search.best
     try:
         rules = CoverRules(search.epsilon)

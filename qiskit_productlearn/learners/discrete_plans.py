@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from qiskit_productlearn.circuits.site_basis import own_basis
-from qiskit_productlearn.estimation.fidelity import measure_fidelity
+from qiskit_productlearn.estimation.fidelity import measure_fidelity, reserve_final_shots
 from qiskit_productlearn.estimation.run import OutOfShots, Planner
 from qiskit_productlearn.estimation.words import Words
 from qiskit_productlearn.learners.discrete_search import Search, first_gap
-from qiskit_productlearn.learners.reserve import reserve_final_shots
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.states.alphabet import spell
 from qiskit_productlearn.states.product import ProductState

@@ -74,7 +74,11 @@ def drive(
             return (yield from plan(run))
 
         run = Run(
-            source.num_qubits, runner.planner_rng, shots_left=runner.shots_left, listener=listener
+            source.num_qubits,
+            runner.planner_rng,
+            shots_left=runner.shots_left,
+            least_shots=runner.least_shots,
+            listener=listener,
         )
         planner = whole()
         try:

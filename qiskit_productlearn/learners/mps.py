@@ -9,13 +9,17 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn._checks import check_count, check_epsilon, check_fraction
-from qiskit_productlearn.estimation.fidelity import fidelity_shots, measure_fidelity, zero_scores
+from qiskit_productlearn.estimation.fidelity import (
+    fidelity_shots,
+    measure_fidelity,
+    reserve_final_shots,
+    zero_scores,
+)
 from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
 from qiskit_productlearn.execution.batch import Batch, Experiment, Usage
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
 from qiskit_productlearn.learners.mps_sweep import Sweep, SweepPlan, carry_for
-from qiskit_productlearn.learners.reserve import reserve_final_shots
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.sites import count_sites
 from qiskit_productlearn.states.mps import MatrixProductState

@@ -5,20 +5,24 @@ from dataclasses import dataclass
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn._checks import check_choice, check_epsilon, check_fraction
-from qiskit_productlearn.estimation.fidelity import fidelity_shots, measure_fidelity
+from qiskit_productlearn.estimation.fidelity import (
+    fidelity_shots,
+    measure_fidelity,
+    reserve_final_shots,
+)
 from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
 from qiskit_productlearn.estimation.scheme import Scheme
 from qiskit_productlearn.estimation.schemes import scheme_named
 from qiskit_productlearn.execution.batch import Usage
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.certify import Certification
-from qiskit_productlearn.learners.closest import by_cover, by_high_fidelity, forecast_search
-from qiskit_productlearn.learners.cover_rules import CoverRules
 from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
-from qiskit_productlearn.learners.leaves import solve_leaves
-from qiskit_productlearn.learners.proof import Proof
 from qiskit_productlearn.learners.result import LearnerResult
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search.certify import Certification
+from qiskit_productlearn.learners.search.closest import by_cover, by_high_fidelity, forecast_search
+from qiskit_productlearn.learners.search.context import Search
+from qiskit_productlearn.learners.search.cover_rules import CoverRules
+from qiskit_productlearn.learners.search.leaves import solve_leaves
+from qiskit_productlearn.learners.search.proof import Proof
 from qiskit_productlearn.states.product import ProductState
 
 METHODS = ("auto", "high_fidelity", "cover")
@@ -129,7 +133,7 @@ def _plan(
     run: Run, scheme: Scheme, method: str, certify: bool, epsilon: float, delta: float
 ) -> Planner[ProductStateResult]:
     search = Search(run, scheme, epsilon * (CERTIFY_SHARE if certify else 1), delta)
-    search.hold_back(epsilon, FIDELITY_DELTA * delta / 2)
+    reserve_final_shots(run, epsilon, FIDELITY_DELTA * delta)
     proof = Proof(search, (1 - FIDELITY_DELTA) * delta)
     converged = True
     try:

@@ -2,9 +2,10 @@ import itertools
 
 import pytest
 from qiskit import QuantumCircuit
+from qiskit_aer.noise import NoiseModel, ReadoutError
 
 from benchmarks.harness import case
-from qiskit_productlearn import ProductCoverResult, learn_product_cover
+from qiskit_productlearn import ProductCoverResult, StateSource, learn_product_cover
 
 
 @pytest.mark.parametrize("order", ["tree", "sweep"])
@@ -82,3 +83,14 @@ def test_a_budget_never_admits_an_unproven_member(budget):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         learn_product_cover(QuantumCircuit(20), **{"eta": 0.3, "epsilon": 0.05, **options})
+
+
+def test_members_are_verified_under_mitigated_readout():
+    model = NoiseModel()
+    model.add_all_qubit_readout_error(ReadoutError([[0.96, 0.04], [0.07, 0.93]]))
+    reference = case("ghz", 4)
+    source = StateSource(reference.circuit, noise_model=model, mitigate_readout=True)
+    result = learn_product_cover(source, eta=0.48, epsilon=0.06, seed=0)
+    assert (len(result.states), result.stop_reason) == (2, "converged")
+    for state, (low, high) in zip(result.states, result.fidelity_intervals, strict=True):
+        assert low <= reference.fidelity(state) <= high

@@ -2,9 +2,9 @@ import numpy as np
 
 from benchmarks.harness import case
 from qiskit_productlearn.estimation.local import LocalScheme
-from qiskit_productlearn.learners import high_fidelity
 from qiskit_productlearn.learners.driver import drive
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search import high_fidelity
+from qiskit_productlearn.learners.search.context import Search
 from qiskit_productlearn.optimization.ascent import Step, gradient_step
 from qiskit_productlearn.states.qubits import displace
 

@@ -1,9 +1,14 @@
+import math
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Statevector, random_statevector
 from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.primitives import SamplerV2
 
+from benchmarks.fast_sampler import FastSampler
 from benchmarks.harness import case
 from qiskit_productlearn import (
     ProductState,
@@ -147,7 +152,9 @@ def test_intervals_and_certificates_keep_their_coverage():
 def test_a_budget_is_kept_and_the_interval_stays_honest(budget, method):
     reference = case("trap" if method == "high_fidelity" else "w", 8, seed=1)
     source = reference.source(max_shots=budget)
-    result = learn_product_state(source, epsilon=0.005, method=method, certify=True, seed=1)
+    result = learn_product_state(
+        source, epsilon=0.005, method=method, certify=True, delta=1e-4, seed=1
+    )
     assert result.usage.shots <= budget
     assert result.stop_reason == "max_shots"
     low, high = result.fidelity_interval
@@ -185,3 +192,44 @@ def test_a_seed_fixes_the_result_and_json_keeps_it():
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         learn_product_state(QuantumCircuit(2), **options)
+
+
+def test_a_condition_keeps_the_measurement_that_it_reads():
+    flip = QuantumCircuit(1)
+    flip.x(0)
+    circuit = QuantumCircuit(2, 1)
+    circuit.x(0)
+    circuit.measure(0, 0)
+    # The instruction does not list the bit among its own.
+    circuit.if_test((0, 1), flip, [1], [])
+    ones = ProductState([[0, 1], [0, 1]])
+    assert closest_product_state(circuit, seed=0).state.fidelity(ones) > 0.999
+    for sampler in (None, SamplerV2(seed=0)):
+        result = learn_product_state(StateSource(circuit, sampler), epsilon=0.05, seed=0)
+        assert result.state.fidelity(ones) > 0.95
+
+
+@pytest.mark.parametrize("budget", [None, 40_000])
+def test_settings_are_fewer_where_twirling_rounds_their_shots_up(budget):
+    reference = case("w", 6)
+    sampler = Twirled(reference.seed)
+    source = StateSource(reference.circuit, sampler, max_shots=budget)
+    result = learn_product_state(source, seed=0)
+    assert result.usage.shots <= (budget or 150_000)
+    assert reference.gap(result.state) <= 0.02
+
+
+class Twirled(FastSampler):
+    """Rounds shots up to multiples of 64, and has the options that say so."""
+
+    options = SimpleNamespace(
+        twirling=SimpleNamespace(
+            enable_gates=True,
+            enable_measure=False,
+            num_randomizations="auto",
+            shots_per_randomization=64,
+        )
+    )
+
+    def run(self, pubs, *, shots=None):
+        return super().run(pubs, shots=64 * math.ceil(shots / 64))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from qiskit_productlearn.learners.candidates import Candidate, choose
+from qiskit_productlearn.learners.search.candidates import Candidate, choose
 
 # Well-separated states of fidelity η number about 1/η at most (claim:cover_size).
 WIDTH_FACTOR = 1.5

@@ -6,7 +6,7 @@ import numpy as np
 
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.scheme import Root
-from qiskit_productlearn.learners.search import LAST_JOB_SHARE, Search, halves
+from qiskit_productlearn.learners.search.context import LAST_JOB_SHARE, Search, halves
 from qiskit_productlearn.optimization.ascent import gradient_step, noise_spread
 from qiskit_productlearn.states.qubits import displace
 

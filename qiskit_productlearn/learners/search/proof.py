@@ -14,8 +14,8 @@ from qiskit_productlearn.estimation.certificates import (
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.scheme import Root
 from qiskit_productlearn.estimation.tomography import Marginal, measure_marginals
-from qiskit_productlearn.learners.high_fidelity import converge
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search.context import Search
+from qiskit_productlearn.learners.search.high_fidelity import converge
 from qiskit_productlearn.optimization.bounds import local_bound, operator_bound
 from qiskit_productlearn.optimization.dense import local_optima
 

@@ -5,19 +5,19 @@ import numpy as np
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.tomography import measure_marginals
 from qiskit_productlearn.execution.batch import Usage
-from qiskit_productlearn.learners.candidates import Cover
-from qiskit_productlearn.learners.cover_rules import CoverRules
-from qiskit_productlearn.learners.high_fidelity import (
+from qiskit_productlearn.learners.search.candidates import Cover
+from qiskit_productlearn.learners.search.context import Search, depth_for, halves
+from qiskit_productlearn.learners.search.cover_rules import CoverRules
+from qiskit_productlearn.learners.search.high_fidelity import (
     COARSE_SHOTS_PER_QUBIT,
     LEAP,
     MIN_COARSE_SHOTS,
     learn_high_fidelity,
 )
-from qiskit_productlearn.learners.leaves import MAX_LEAF
-from qiskit_productlearn.learners.merge import grow_cover
-from qiskit_productlearn.learners.polish import polish
-from qiskit_productlearn.learners.proof import Proof
-from qiskit_productlearn.learners.search import Search, depth_for, halves
+from qiskit_productlearn.learners.search.leaves import MAX_LEAF
+from qiskit_productlearn.learners.search.merge import grow_cover
+from qiskit_productlearn.learners.search.polish import polish
+from qiskit_productlearn.learners.search.proof import Proof
 from qiskit_productlearn.states.qubits import PAULIS, from_bloch
 
 # The high-fidelity learner is tried when every leaf is at least this close to a product state.

@@ -11,9 +11,15 @@ import numpy as np
 from qiskit_productlearn.estimation.probes import Probe
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.scheme import Root, Survey
-from qiskit_productlearn.learners.candidates import Candidate, Cover, ascend, choose, survey_shots
-from qiskit_productlearn.learners.cover_rules import SETTLED_GAIN, CoverRules
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search.candidates import (
+    Candidate,
+    Cover,
+    ascend,
+    choose,
+    survey_shots,
+)
+from qiskit_productlearn.learners.search.context import Search
+from qiskit_productlearn.learners.search.cover_rules import SETTLED_GAIN, CoverRules
 from qiskit_productlearn.optimization.ascent import (
     SPIRAL_RADIUS,
     collective_direction,

@@ -10,11 +10,11 @@ import numpy as np
 
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.scheme import Root
-from qiskit_productlearn.learners.candidates import Candidate, Cover
-from qiskit_productlearn.learners.climb import climb
-from qiskit_productlearn.learners.cover_rules import CoverRules
-from qiskit_productlearn.learners.leaves import empty_cover
-from qiskit_productlearn.learners.search import Search
+from qiskit_productlearn.learners.search.candidates import Candidate, Cover
+from qiskit_productlearn.learners.search.climb import climb
+from qiskit_productlearn.learners.search.context import Search
+from qiskit_productlearn.learners.search.cover_rules import CoverRules
+from qiskit_productlearn.learners.search.leaves import empty_cover
 
 # All-zero shots that a member of a half should see when the pairs are first measured.
 PAIR_HITS = 120

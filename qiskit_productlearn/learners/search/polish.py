@@ -5,8 +5,8 @@ from dataclasses import replace
 from scipy.special import ndtri
 
 from qiskit_productlearn.estimation.run import Planner
-from qiskit_productlearn.learners.candidates import Cover, ascend, choose, survey_shots
-from qiskit_productlearn.learners.search import JOB_SHARE, LAST_JOB_SHARE, Search
+from qiskit_productlearn.learners.search.candidates import Cover, ascend, choose, survey_shots
+from qiskit_productlearn.learners.search.context import JOB_SHARE, LAST_JOB_SHARE, Search
 from qiskit_productlearn.optimization.ascent import noise_spread
 from qiskit_productlearn.states.qubits import displace
 

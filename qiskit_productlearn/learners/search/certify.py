@@ -5,7 +5,7 @@ import numpy as np
 from qiskit_productlearn.estimation.fidelity import Estimate, measure_fidelity
 from qiskit_productlearn.estimation.run import OutOfShots, Planner
 from qiskit_productlearn.estimation.scheme import Root
-from qiskit_productlearn.learners.proof import MAX_SUBSYSTEM, OPTIMISER_STARTS, Proof
+from qiskit_productlearn.learners.search.proof import MAX_SUBSYSTEM, OPTIMISER_STARTS, Proof
 from qiskit_productlearn.optimization.dense import local_optima
 from qiskit_productlearn.states.product import ProductState
 

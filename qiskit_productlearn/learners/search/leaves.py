@@ -5,10 +5,10 @@ import numpy as np
 from qiskit_productlearn.estimation.probes import Probe
 from qiskit_productlearn.estimation.run import Planner
 from qiskit_productlearn.estimation.tomography import Marginal, measure_marginals
-from qiskit_productlearn.learners.candidates import Candidate, Cover
-from qiskit_productlearn.learners.cover_rules import CoverRules
-from qiskit_productlearn.learners.proof import Proof
-from qiskit_productlearn.learners.search import Search, depth_for, halves
+from qiskit_productlearn.learners.search.candidates import Candidate, Cover
+from qiskit_productlearn.learners.search.context import Search, depth_for, halves
+from qiskit_productlearn.learners.search.cover_rules import CoverRules
+from qiskit_productlearn.learners.search.proof import Proof
 from qiskit_productlearn.optimization.dense import local_optima
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.qubits import PAULI_BASES, orthogonal
@@ -21,6 +21,10 @@ LEAF_SHOTS = 500
 WHOLE_STATE_FACTOR = 3
 # Under a budget the leaves take at most this share of it.
 LEAF_SHARE = 0.12
+# Leaves shrink where a sampler's least shots a setting would cost more than this many times over.
+OVERPAY = 2
+# They are the first job, before a sampler's rounding is known: even at this they must fit a budget.
+ROUNDING = 64
 # Starts of the classical search of a leaf: for all its peaks, and for the best of a residual.
 PEAK_STARTS, RESIDUAL_STARTS = 32, 6
 # A residual's best state joins a leaf's cover if it explains this share of the best fidelity.
@@ -31,12 +35,13 @@ _UNMEASURED = Probe(1.0, 1.0, 1)
 
 def solve_leaves(search: Search, proof: Proof, rules: CoverRules) -> Planner[list[Cover]]:
     """Covers of small blocks from one job of tomography, which also bounds OPT."""
-    size = search.run.num_qubits
+    run = search.run
     for leaf in range(MAX_LEAF, 0, -1):
-        blocks = halves(size, depth_for(size, leaf))
+        blocks = halves(run.num_qubits, depth_for(run.num_qubits, leaf))
         precision = WHOLE_STATE_FACTOR if len(blocks) == 1 else 1
         shots = search.afford(precision * LEAF_SHOTS * 1.5 ** len(blocks[0]), share=LEAF_SHARE)
-        if shots >= 3 ** len(blocks[0]):
+        settings = 3 ** len(blocks[0])
+        if settings * run.least_shots <= OVERPAY * shots and settings * ROUNDING <= run.spendable:
             break
     marginals = yield from measure_marginals(search.run, blocks, shots)
     covers = [_leaf_cover(search, marginal, rules) for marginal in marginals]

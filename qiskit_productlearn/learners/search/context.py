@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from qiskit_productlearn.estimation.fidelity import fidelity_shots
 from qiskit_productlearn.estimation.probes import Probe, probe
 from qiskit_productlearn.estimation.run import Planner, Run
 from qiskit_productlearn.estimation.scheme import Root, Scheme, Survey
@@ -21,8 +20,6 @@ T = TypeVar("T")
 JOB_SHARE = 0.25
 # A job that ends the search may take nearly all; rounding up to whole settings needs the rest.
 LAST_JOB_SHARE = 0.95
-# Under a budget the final estimate takes at most this share of it.
-RESERVE_SHARE = 0.2
 # With fewer shots than this a measurement tells the search nothing.
 MIN_SHOTS = 24
 
@@ -50,11 +47,6 @@ class Search:
 
     def __post_init__(self) -> None:
         self.best = np.tile(PAULI_BASES[2], (self.run.num_qubits, 1))
-
-    def hold_back(self, epsilon: float, delta: float, states: int = 1) -> None:
-        """Reserve the shots that will measure the fidelities of the answer."""
-        wanted = states * fidelity_shots(epsilon, delta / states, readout=self.run.readout)
-        self.run.reserve = math.ceil(min(wanted, RESERVE_SHARE * self.run.shots_left))
 
     @contextlib.contextmanager
     def within(self, share: float) -> Iterator[None]:

@@ -1,0 +1,1 @@
+"""The search and the proofs that the product-state learners share."""
