@@ -92,7 +92,7 @@ class FastSampler(BaseSamplerV2):
         angles = values[:, program.columns] * program.slopes if values.size else values[..., None]
         bits = np.zeros((len(program.fixed) + 1, pub.size * pub.shots), dtype=np.bool_)
         unitaries = _unitaries(program.fixed, np.ascontiguousarray(angles))
-        _sample(*program.state, unitaries, pub.shots, self._rng, bits)
+        sample_chain(*program.state, unitaries, pub.shots, self._rng, bits)
         registers = {}
         for name, qubits in program.registers.items():
             packed = np.packbits(np.ascontiguousarray(bits[qubits].T), axis=1, bitorder="little")
@@ -206,7 +206,11 @@ def _flat_state(num_qubits: int, body: list) -> tuple[np.ndarray, np.ndarray]:
     circuit = QuantumCircuit(num_qubits)
     for gate, wires in body:
         circuit.append(gate.operation, wires, copy=False)
-    tensors = simulate(circuit)
+    return flatten(simulate(circuit))
+
+
+def flatten(tensors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """All tensors in one array, and the bond dimensions, as compiled loops take them."""
     return np.concatenate([t.ravel() for t in tensors]), np.array([*map(len, tensors), 1])
 
 
@@ -229,7 +233,7 @@ def _unitaries(fixed, angles):
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
-def _sample(flat, bonds, unitaries, shots, rng, bits):
+def sample_chain(flat, bonds, unitaries, shots, rng, bits):
     """Fill (qubits, settings·shots) bits, one qubit after another.
 
     Shots with the same setting and the same outcomes so far share a node, which holds their
