@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 
 from qiskit import QuantumCircuit, qasm2, qasm3
-from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.circuit.library import IGate, get_standard_gate_name_mapping
 
 from qiskit_productlearn.execution.preparation import MAX_OPERATIONS, MAX_QUBITS
 
@@ -74,8 +74,11 @@ def check_bits(qubits: float, clbits: float) -> None:
 
 def _parse_2(text: str, declared: set[str]) -> QuantumCircuit:
     standard = get_standard_gate_name_mapping()
+    # Qiskit's u0(k) is k identity gates, however large k is.
     known = [
         (gate.name, gate.num_params, gate.num_qubits, gate.constructor)
+        if gate.name != "u0"
+        else ("u0", 1, 1, lambda _: IGate())
         for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS
     ] + [
         (name, len(standard[name].params), standard[name].num_qubits, standard[name].base_class)
@@ -130,6 +133,8 @@ def _with_includes(text: str, read: Callable[[str], str]) -> str:
 
 def _check_size(text: str) -> set[str]:
     """Count bits and operations without building any, and return the names that are declared."""
+    if text.count(";") > MAX_OPERATIONS:
+        raise ValueError(f"it has more than {MAX_OPERATIONS:,} statements")
     physical = max((float(digits) + 1 for digits in re.findall(r"\$(\d+)", text)), default=0)
     bits = {"q": physical, "c": 0.0}
     check_bits(*bits.values())

@@ -85,6 +85,10 @@ def test_a_files_own_gate_keeps_its_meaning(load):
     assert Operator(circuit).equiv(Operator.from_label("XI"))
 
 
+def test_a_long_idle_is_one_gate(load):
+    assert dict(load("qreg q[1]; u0(1000000000) q[0];").count_ops()) == {"id": 1}
+
+
 def test_registers_conditions_and_physical_qubits(load):
     circuit = load(
         "qreg a[1]; qreg e[0]; qreg b[2]; creg meas[2]; h b; measure b -> meas;"
