@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,14 +25,20 @@ def pyplot() -> ModuleType:
     return matplotlib.pyplot
 
 
+def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
+    """A new figure and its axes, which a notebook shows once."""
+    plt = pyplot()
+    figure, axes = plt.subplots(*shape, layout="constrained", **options)
+    # A notebook shows both the open figures and the one that is returned.
+    if "inline" in plt.get_backend():
+        plt.close(figure)
+    return figure, axes
+
+
 def canvas(ax: Axes | None, inches: tuple[float, float] = CHART_INCHES) -> tuple[Figure, Axes]:
     """``ax`` and its figure, or new ones."""
     if ax is None:
-        plt = pyplot()
-        figure, ax = plt.subplots(figsize=inches, layout="constrained")
-        # A notebook shows both the open figures and the one that is returned.
-        if "inline" in plt.get_backend():
-            plt.close(figure)
+        ax = subplots(figsize=inches)[1]
     root = ax.get_figure(root=True)
     assert root is not None
     ax.spines[["top", "right"]].set_visible(False)

@@ -10,7 +10,7 @@ from qiskit_productlearn._storage import Report
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
-from qiskit_productlearn.visualization.canvas import CHART_INCHES, pyplot
+from qiskit_productlearn.visualization.canvas import CHART_INCHES, subplots
 from qiskit_productlearn.visualization.history import plot_cover, plot_history
 from qiskit_productlearn.visualization.states import plot_bonds, plot_state, state_inches
 
@@ -42,12 +42,8 @@ def plot_summary(result: Report) -> Figure:
 
     heights = [height + TITLE_INCHES for _, (_, height), _ in panels]
     width = max(width for _, (width, _), _ in panels)
-    figure, axes = pyplot().subplots(
-        len(panels),
-        squeeze=False,
-        figsize=(width, sum(heights)),
-        height_ratios=heights,
-        layout="constrained",
+    figure, axes = subplots(
+        len(panels), squeeze=False, figsize=(width, sum(heights)), height_ratios=heights
     )
     for (title, _, draw), ax in zip(panels, axes[:, 0], strict=True):
         draw(ax=ax)
