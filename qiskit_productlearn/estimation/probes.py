@@ -31,6 +31,15 @@ class Probe:
         chance = min(1.0, max(0.0, self.fidelity))
         return float(np.sqrt((chance * (1 - chance) + 1 / self.shots) / self.shots))
 
+    def pooled(self, other: "Probe") -> "Probe":
+        """The probe from the shots of both, which measured the same root."""
+        shots = self.shots + other.shots
+        return Probe(
+            (self.shots * self.fidelity + other.shots * other.fidelity) / shots,
+            (self.shots * self.nearness + other.shots * other.nearness) / shots,
+            shots,
+        )
+
 
 def probe(run: Run, layers: Sequence[Sequence[Root]], shots: int) -> Planner[list[list[Probe]]]:
     """Measure every root in one job. The roots of a layer are disjoint and share their shots."""

@@ -27,7 +27,7 @@ from qiskit_productlearn.learners.search.context import Search
 from qiskit_productlearn.learners.search.cover_rules import MAX_COVER, CoverRules
 from qiskit_productlearn.learners.search.leaves import net_covers, solve_leaves
 from qiskit_productlearn.learners.search.merge import grow_cover
-from qiskit_productlearn.learners.search.polish import polish
+from qiskit_productlearn.learners.search.polish import polish_all
 from qiskit_productlearn.learners.search.proof import Proof
 from qiskit_productlearn.optimization.coverage import uncovered_bound
 from qiskit_productlearn.states.product import ProductState
@@ -187,7 +187,7 @@ def _plan(
         cover = yield from grow_cover(search, covers, rules, sweep=order == "sweep")
         candidates = cover.members
         if candidates:
-            yield from polish(search, cover, race=False)
+            yield from polish_all(search, cover)
     except OutOfShots:
         search.cut_short = True
     full = len(candidates) >= MAX_COVER

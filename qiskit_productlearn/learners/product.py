@@ -188,7 +188,6 @@ def forecast_learn_product_state(
     *,
     epsilon: float = 0.02,
     method: str = "auto",
-    measurement: str = "local",
     certify: bool = False,
     delta: float = 0.01,
 ) -> Usage:
@@ -197,8 +196,6 @@ def forecast_learn_product_state(
     aim = epsilon * (CERTIFY_SHARE if certify else 1)
     final = fidelity_shots(epsilon, FIDELITY_DELTA * delta, PROMISE if near else None)
     usage = forecast_search(num_qubits, aim, near_product=near) + Usage(final, 1, 1)
-    if measurement == "clifford":
-        usage += Usage(usage.shots, 0, 0)
     if certify:
         usage += Usage(
             int(CERTIFY_COST * final + (120 * num_qubits / epsilon if near else 0)), 300, 4

@@ -9,6 +9,8 @@ from scipy.special import chdtri
 TRUST_RADIUS = 1.5
 # Extra stiffness, relative to F, that stops noise from sliding the root along a flat direction.
 DAMPING = 0.15
+# A direction is taken to be at least this many standard errors of its curvature stiff.
+STIFFNESS_SIGMAS = 3
 # An eigenvalue is signal when it stands this far above the mirror image of the noise's edge.
 EDGE_MARGIN = 1.3
 # The spiral reaches the optimum of a state with four or five excitations around the root.
@@ -50,8 +52,8 @@ def newton_step(
 
     The measured Hessian is mostly noise, and the true one is −F plus a matrix of bounded
     Frobenius norm. So we keep only the eigenvalues that stand out of the noise's semicircle (the
-    paper's effective subspace), and the curvature along the gradient, which is a single number
-    and so well measured.
+    paper's effective subspace). The curvature along the gradient gets no special trust: the two
+    share their shots, so noise makes that direction look soft and the step would overshoot.
     """
     gradient = np.concatenate([z.real, z.imag])
     power = float(gradient @ gradient)
@@ -68,12 +70,9 @@ def newton_step(
     values, vectors = np.linalg.eigh(measured)
     squared_edge = 4 * len(gradient) * entry_noise
     values = np.sign(values) * np.sqrt(np.maximum(values**2 - squared_edge, 0))
-    hessian = (vectors * values) @ vectors.T
-    along = np.outer(gradient, gradient) / power
-    hessian += along * np.sum(along * (measured - hessian))
 
-    values, vectors = np.linalg.eigh(hessian)
-    stiffness = np.maximum(fidelity - values, DAMPING * fidelity + 2 * np.sqrt(2 * entry_noise))
+    least = DAMPING * fidelity + STIFFNESS_SIGMAS * np.sqrt(2 * entry_noise)
+    stiffness = np.maximum(fidelity - values, least)
     slopes = vectors.T @ gradient
     # A soft direction amplifies noise, so each is trusted by its own signal-to-noise ratio.
     mode_noise = noise / len(gradient)

@@ -54,6 +54,28 @@ def test_states_far_from_a_product(name, n):
     assert result.usage.jobs <= 40
 
 
+def test_noisy_steps_end_near_the_limit_of_the_shot_noise():
+    references = [case("w", 24, seed) for seed in range(100, 104)]
+    gaps = [r.gap(learn_product_state(r.source(), seed=0).state) for r in references]
+    assert np.mean(gaps) < 0.006
+
+
+def test_a_tight_budget_keeps_the_branches_that_it_cannot_survey():
+    for seed in range(100, 108):
+        reference = case("ghz", 18, seed)
+        result = learn_product_state(reference.source(max_shots=16_000), epsilon=0.01, seed=seed)
+        assert reference.gap(result.state) < 0.03
+
+
+def test_the_race_picks_the_higher_of_two_close_peaks():
+    circuit = QuantumCircuit(9)
+    circuit.ry(2 * math.asin(math.sqrt(0.515)), 0)
+    circuit.cx(0, range(1, 9))
+    for seed in range(8):
+        result = learn_product_state(StateSource(circuit, FastSampler(seed)), seed=seed)
+        assert (result.state.to_bloch()[:, 2] < -0.9).all()
+
+
 def test_cover_method_also_serves_a_near_product_state():
     reference = case("trap", 10, seed=1)
     assert (

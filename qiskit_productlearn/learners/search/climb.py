@@ -33,8 +33,8 @@ from qiskit_productlearn.states.qubits import displace, orthogonal
 ROUNDS, FINAL_ROUNDS = 2, 6
 # Squared length of the noise in a step: a coarse root then loses 5% of its fidelity.
 STEP_NOISE = 0.05
-# All-zero shots that a probe of a good candidate should see: its error is then about 7%.
-PROBE_HITS = 150
+# All-zero shots that a probe of a good candidate should see: its error is then under 10%.
+PROBE_HITS = 100
 # Points on the spiral: about one for each unit area of z, the size of a peak.
 SPIRAL_POINTS = 24
 # Mass along a collective direction, relative to the best fidelity, that is worth a spiral.
@@ -109,7 +109,8 @@ def climb(search: Search, covers: list[Cover], rules: CoverRules, *, final: bool
         probes = yield from search.probe(groups, shots, JOB_SHARE)
 
         for cover, block, results in zip(covers, moves, probes, strict=True):
-            pool = [member for member in cover.members if member.settled]
+            moved = [move.root for move in block]
+            pool = [member for member in cover.members if member not in moved]
             remaining = iter(results)
             for move in block:
                 pool += move.outcomes([next(remaining) for _ in move.targets()], rules)

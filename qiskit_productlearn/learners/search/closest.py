@@ -16,7 +16,7 @@ from qiskit_productlearn.learners.search.high_fidelity import (
 )
 from qiskit_productlearn.learners.search.leaves import MAX_LEAF
 from qiskit_productlearn.learners.search.merge import grow_cover
-from qiskit_productlearn.learners.search.polish import polish
+from qiskit_productlearn.learners.search.polish import polish_best
 from qiskit_productlearn.learners.search.proof import Proof
 from qiskit_productlearn.states.qubits import PAULIS, from_bloch
 
@@ -51,7 +51,7 @@ def by_cover(
         if (yield from learn_high_fidelity(search, depth, patient=False)):
             return
     cover = yield from grow_cover(search, covers, rules)
-    yield from polish(search, cover, race=True)
+    yield from polish_best(search, cover)
 
 
 def forecast_search(num_qubits: int, epsilon: float, *, near_product: bool = False) -> Usage:
@@ -60,5 +60,5 @@ def forecast_search(num_qubits: int, epsilon: float, *, near_product: bool = Fal
     if near_product:
         shots = 50 * num_qubits + (4 * num_qubits + 20) / epsilon
         return Usage(int(shots), 100 + int(1.5 / epsilon), 3 + levels // LEAP)
-    shots = 20_000 + 4000 * num_qubits + 40 * num_qubits / epsilon + 5 / epsilon**2
-    return Usage(int(shots), 1000 + 300 * levels + int(10 / epsilon), 8 + 4 * levels)
+    shots = 8000 + 2200 * num_qubits + 22 * num_qubits / epsilon + 3.5 / epsilon**2
+    return Usage(int(shots), 600 + 250 * levels + int(6 / epsilon), 6 + 4 * levels)

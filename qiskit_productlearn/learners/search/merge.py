@@ -17,9 +17,9 @@ from qiskit_productlearn.learners.search.cover_rules import CoverRules
 from qiskit_productlearn.learners.search.leaves import empty_cover
 
 # All-zero shots that a member of a half should see when the pairs are first measured.
-PAIR_HITS = 120
+PAIR_HITS = 80
 # Under a budget the merges take this share of it, and the pairs this share of their merge.
-MERGE_SHARE, PAIR_SHARE = 0.55, 0.2
+MERGE_SHARE, PAIR_SHARE = 0.55, 0.15
 # A later level has larger blocks, so it counts this many times as much as the present one.
 LATER_LEVELS = 1.5
 

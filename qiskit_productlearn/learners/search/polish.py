@@ -1,11 +1,18 @@
-"""The last stretch of a cover: full precision for its members, and a race between them."""
+"""The last stretch of a cover: full precision for its members, or a race and then for one."""
 
+import math
 from dataclasses import replace
 
 from scipy.special import ndtri
 
 from qiskit_productlearn.estimation.run import Planner
-from qiskit_productlearn.learners.search.candidates import Cover, ascend, choose, survey_shots
+from qiskit_productlearn.learners.search.candidates import (
+    Candidate,
+    Cover,
+    ascend,
+    choose,
+    survey_shots,
+)
 from qiskit_productlearn.learners.search.context import JOB_SHARE, LAST_JOB_SHARE, Search
 from qiskit_productlearn.optimization.ascent import noise_spread
 from qiskit_productlearn.states.qubits import displace
@@ -16,78 +23,132 @@ COARSE_LOSS = 0.1
 GROWTH = 6
 # Share of epsilon for the noise of the last step; the rest covers the race and slow directions.
 NOISE_SHARE = 0.5
+# A gentle slope hides in the curvature's noise until the gap aimed at is this share of the
+# fidelity. The winner is polished that far, at up to the next factor in shots.
+SLOPE_LOSS, MAX_SLOPE_COST = 0.025, 3
 # A step that gains less than this many times the gap aimed at is the last one needed.
 LAST_GAIN = 2.0
 MAX_ROUNDS = 8
 # An early heat of the race separates members that differ by this many times the gap aimed at.
 HEAT_RESOLUTION = 6
-# Under a budget, the share of what is left that a survey may take when a race must follow.
-RACE_LEAVES = 0.6
+# The final of the race stops at whichever of these shares of its shots first shows a winner.
+FINAL_LOOKS = (0.35, 1.0)
+# Under a budget, the share of the race's shots that a survey of the rivals may take.
+RIVALS_SHARE = 0.6
+# Under a budget a round takes at most this share of what is left, or else all of it.
+EARLY_SHARE = 0.3
 # Members nearer than this are on the same peak.
 SAME_PEAK = 0.5
 
 
-def polish(search: Search, cover: Cover, *, race: bool) -> Planner[None]:
-    """Bring each member within epsilon of its peak. A race keeps only those that may be best."""
+def polish_all(search: Search, cover: Cover) -> Planner[None]:
+    """Bring each member within epsilon of its peak."""
+    gap = COARSE_LOSS * cover.members[0].fidelity
+    yield from _refine(search, cover, gap, NOISE_SHARE * search.epsilon)
+
+
+def polish_best(search: Search, cover: Cover) -> Planner[None]:
+    """Race the members, and bring only the winner within epsilon of its peak."""
     goal = NOISE_SHARE * search.epsilon
     gap = COARSE_LOSS * cover.members[0].fidelity
+    # Noise costs all rivals about the same, so only its excess over the mean has to be small.
     spread = noise_spread(len(cover.qubits), search.delta)
+    rival_goal = goal * spread / max(spread - 1, spread / GROWTH)
+    # One member brought to the top is worth more than several left half-way.
+    for_winner = _shots(search, cover.members[:1], goal)
+    with search.within(max(0.0, 1 - for_winner / max(1, search.room))):
+        if len(cover.members) > 1:
+            each = _shots(search, cover.members, 2 * rival_goal)
+            count = search.how_many(len(cover.members), each, RIVALS_SHARE)
+            cover.members = cover.members[: max(1, count)]
+        if len(cover.members) > 1:
+            gap = yield from _refine(search, cover, gap, rival_goal, heats=True)
+            yield from _race(search, cover, search.epsilon, 1, FINAL_LOOKS)
+    cover.members = cover.members[:1]
+    slope_goal = max(goal / MAX_SLOPE_COST, SLOPE_LOSS * cover.members[0].fidelity)
+    yield from _refine(search, cover, gap, min(goal, slope_goal))
+
+
+def _shots(search: Search, members: list[Candidate], gap: float) -> float:
+    """The shots of a survey whose noise leaves each of these members less than ``gap`` short."""
+    spread = noise_spread(len(members[0].vectors), search.delta)
+    return max(
+        survey_shots(member, gap * max(member.fidelity, search.epsilon) / spread)
+        for member in members
+    )
+
+
+def _next_gap(gap: float, goal: float) -> float:
+    """Counted back from the goal, so that no two rounds cost nearly the same."""
+    rounds = math.ceil(math.log(max(1, gap / (LAST_GAIN * goal)), GROWTH))
+    return goal * GROWTH ** max(0, rounds - 1)
+
+
+def _refine(
+    search: Search, cover: Cover, gap: float, goal: float, *, heats: bool = False
+) -> Planner[float]:
+    """Step the members from ``gap`` to ``goal`` below their peaks, and return the gap reached.
+
+    With ``heats``, members that fall behind are dropped, and it stops once only one is left.
+    """
     pending = cover.members
-
-    def shots_for(gap: float) -> float:
-        return max(
-            survey_shots(member, gap * max(member.fidelity, search.epsilon) / spread)
-            for member in pending
-        )
-
-    if race:
-        # One member brought to the top is worth more than several left half-way.
-        count = search.how_many(len(pending), shots_for(2 * goal), RACE_LEAVES)
-        cover.members = pending = pending[: max(1, count)]
-    for _ in range(MAX_ROUNDS):
-        share = RACE_LEAVES if race and len(cover.members) > 1 else LAST_JOB_SHARE
-        affordable = len(pending) * shots_for(1) / max(1, share * search.run.spendable)
-        gap = max(goal, gap / GROWTH)
-        all_in = gap < GROWTH**0.5 * affordable
-        if all_in:
-            gap = max(goal, affordable)
-            search.cut_short = True
-        (surveys,) = yield from search.survey([cover.roots(pending)], shots_for(gap), 2, share)
+    share = RIVALS_SHARE if heats else LAST_JOB_SHARE
+    for round_ in range(MAX_ROUNDS):
+        affordable = len(pending) * _shots(search, pending, 1) / max(1, share * search.room)
+        # One step does not arrive from afar, so even a short budget pays for two.
+        early = not round_ and gap > affordable
+        gap = _next_gap(gap, goal)
+        all_in = False
+        if affordable > (goal if gap == goal else EARLY_SHARE * gap):
+            search.cut_short, all_in = True, not early
+            gap = max(goal, affordable if all_in else affordable / EARLY_SHARE)
+        shots = _shots(search, pending, gap)
+        (surveys,) = yield from search.survey([cover.roots(pending)], shots, 2, share)
         for member, survey in zip(pending, surveys, strict=True):
             step = ascend(member, survey)
             member.vectors = displace(member.vectors, step.z)
             member.probe = replace(member.probe, fidelity=survey.fidelity + step.gain)
             member.settled = gap == goal and step.gain < LAST_GAIN * gap
         cover.members = choose(cover.members, len(cover.members), SAME_PEAK)
-        search.best[cover.qubits] = cover.members[0].vectors
-        search.fidelity = cover.members[0].fidelity
-        # A further round on what little is left would only add noise.
-        done = all_in or all(member.settled for member in cover.members)
-        if race and len(cover.members) > 1 and not all_in:
+        _record(search, cover, "polishing")
+        if heats and not all_in and not all(member.settled for member in cover.members):
             yield from _race(search, cover, HEAT_RESOLUTION * gap, JOB_SHARE)
-        search.run.report("polishing", len(cover.qubits), tuple(m.fidelity for m in cover.members))
         pending = [member for member in cover.members if not member.settled]
-        if done or not pending:
+        # A further round on what little is left would only add noise.
+        if all_in or not pending or (heats and len(cover.members) == 1):
             break
-    if race and len(cover.members) > 1:
-        yield from _race(search, cover, search.epsilon, 1)
-        search.run.report("racing", len(cover.qubits), tuple(m.fidelity for m in cover.members))
+    return gap
 
 
-def _race(search: Search, cover: Cover, resolution: float, share: float) -> Planner[None]:
-    """Measure the members well enough to order two that differ by ``resolution``."""
+def _race(
+    search: Search, cover: Cover, resolution: float, share: float, looks: tuple[float, ...] = (1.0,)
+) -> Planner[None]:
+    """Measure the members well enough to order two that differ by ``resolution``.
+
+    A member leaves once it is clearly behind or, if it is settled, clearly not epsilon ahead.
+    """
     sigmas = -ndtri(search.delta)
     chance = min(0.5, max(cover.members[0].fidelity, search.epsilon))
-    shots = 2 * chance * (1 - chance) * (sigmas / resolution) ** 2
-    (probes,) = yield from search.probe([cover.roots(cover.members)], shots, share)
-    for member, result in zip(cover.members, probes, strict=True):
-        member.probe = result
-    cover.members.sort(key=lambda member: -member.fidelity)
+    wanted = 2 * chance * (1 - chance) * (sigmas / resolution) ** 2
+    shots = search.afford(wanted, len(cover.members), share) if len(cover.members) > 1 else 0
+    for before, after in zip((0.0, *looks), looks, strict=False):
+        if len(cover.members) == 1:
+            return
+        roots = cover.roots(cover.members)
+        (probes,) = yield from search.probe([roots], (after - before) * shots, 1)
+        for member, result in zip(cover.members, probes, strict=True):
+            member.probe = member.probe.pooled(result) if before else result
+        leader, *rivals = sorted(cover.members, key=lambda member: -member.fidelity)
+        cover.members = [leader] + [
+            member
+            for member in rivals
+            if member.fidelity + sigmas * math.hypot(member.probe.error, leader.probe.error)
+            > leader.fidelity + (search.epsilon if member.settled else 0)
+        ]
+        _record(search, cover, "racing")
+
+
+def _record(search: Search, cover: Cover, stage: str) -> None:
     leader = cover.members[0]
     search.best[cover.qubits], search.fidelity = leader.vectors, leader.fidelity
-    cover.members = [leader] + [
-        member
-        for member in cover.members[1:]
-        if member.fidelity + sigmas * (member.probe.error**2 + leader.probe.error**2) ** 0.5
-        > leader.fidelity + (search.epsilon / 2 if member.settled else 0)
-    ]
+    search.run.report(stage, len(cover.qubits), tuple(m.fidelity for m in cover.members))
