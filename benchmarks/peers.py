@@ -10,7 +10,7 @@ import math
 from pathlib import Path
 
 from benchmarks.baselines import curves
-from benchmarks.baselines.curves import EPSILON, SUCCESS_RATE, Point, needed
+from benchmarks.baselines.curves import EPSILON, SUCCESS_RATE, Point, crossing, needed
 from benchmarks.harness import print_table
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "peers.png"
@@ -55,14 +55,17 @@ def measure_baselines(states: list[str]) -> None:
 def measure_ours(states: list[str]) -> None:
     for state in states:
         name, n = state.split()
-        curves.store(state, OURS, curves.ours(name, int(n), 20 if int(n) <= 18 else 10))
+        curves.store(state, OURS, curves.ours(name, int(n), 40 if int(n) <= 18 else 20))
 
 
 def report(measured: dict[str, dict[str, list[Point]]]) -> None:
     print_table(
         f"Shots (jobs) for a gap of at most {EPSILON}, in 9 runs of 10",
-        ["state", *COMPARED],
-        ([state, *(_cost(found.get(m)) for m in COMPARED)] for state, found in measured.items()),
+        ["state", "ours, no cap", *COMPARED],
+        (
+            [state, _uncapped(found[OURS]), *(_cost(found.get(m)) for m in COMPARED)]
+            for state, found in measured.items()
+        ),
     )
     print_table(
         f"Runs with a gap of at most {EPSILON}, at equal shots",
@@ -83,11 +86,16 @@ def report(measured: dict[str, dict[str, list[Point]]]) -> None:
     )
 
 
+def _uncapped(curve: list[Point]) -> str:
+    (point,) = (point for point in curve if point.budget is None)
+    return f"{point.successes}/{point.runs} at {point.shots:,} ({point.jobs})"
+
+
 def _cost(curve: list[Point] | None) -> str:
     if curve is None:
         return "not run"
     if point := needed(curve):
-        return f"{point.shots:,} ({point.jobs:,})"
+        return f"{crossing(curve):,} ({point.jobs:,})"
     if not curve[0].shots and not curve[0].successes:
         return f"never: gap {curve[0].gap:.2g}"
     best = max((point for point in curve if point.shots), key=lambda p: (p.rate, p.shots))
@@ -115,9 +123,10 @@ def _ratios(state: str, method: str, found: dict[str, list[Point]]) -> list[obje
     if ours is None:
         return [state, method, _cost(found[method]), "we fail", "we fail"]
     if theirs is None:
-        shots = f"> {found[method][-1].shots / ours.shots:,.0f}"
+        shots = f"> {found[method][-1].shots / crossing(found[OURS]):,.0f}"
         return [state, method, _cost(found[method]), shots, ""]
-    ratios = f"{theirs.shots / ours.shots:,.1f}", f"{theirs.jobs / ours.jobs:,.0f}"
+    shots = crossing(found[method]) / crossing(found[OURS])
+    ratios = f"{shots:,.1f}", f"{theirs.jobs / ours.jobs:,.0f}"
     return [state, method, _cost(found[method]), *ratios]
 
 
@@ -135,7 +144,7 @@ def draw(measured: dict[str, dict[str, list[Point]]]) -> None:
     )
     for ax, state in zip(axes, PLOTTED, strict=True):
         ax.axhline(EPSILON, color="0.8", linewidth=1)
-        for method, (colour, marker) in styles.items():
+        for row, (method, (colour, marker)) in enumerate(styles.items()):
             curve = measured[state][method]
             points = [point for point in curve if point.shots]
             x, y = [point.shots for point in points], [point.gap for point in points]
@@ -143,15 +152,8 @@ def draw(measured: dict[str, dict[str, list[Point]]]) -> None:
             if method == MARGINALS and curve[0].gap > EPSILON:
                 ax.axhline(curve[0].gap, color=colour, linestyle=":", linewidth=1)
             if point := needed(curve):
-                ax.annotate(
-                    f"{point.jobs:,} jobs",
-                    (point.shots, point.gap),
-                    xytext=(-5, -10) if method == OURS else (6, 5),
-                    textcoords="offset points",
-                    ha="right" if method == OURS else "left",
-                    color=colour,
-                    fontsize=9,
-                )
+                text = f"{crossing(curve):,} shots, {point.jobs:,} jobs"
+                ax.text(0.03, 0.17 - 0.07 * row, text, color=colour, transform=ax.transAxes)
         name, n = state.split()
         ax.set(title=f"{name if name == 'trap' else name.upper()}, {n} qubits", xlabel="shots")
         ax.set(xlim=(2e3, 3e7), ylim=(3e-4, 1.3))

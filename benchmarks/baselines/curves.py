@@ -71,6 +71,21 @@ def needed(curve: list[Point]) -> Point | None:
     return min(good, key=lambda point: point.shots, default=None)
 
 
+def crossing(curve: list[Point]) -> int | None:
+    """The shots at which the gap of 9 runs in 10 falls to epsilon.
+
+    Budgets only double, so this interpolates on log scales from the point below.
+    """
+    if (enough := needed(curve)) is None:
+        return None
+    cheaper = [point for point in curve if 0 < point.shots < enough.shots]
+    if not cheaper:
+        return enough.shots
+    below = max(cheaper, key=lambda point: point.shots)
+    gaps, shots = np.log([[enough.gap, below.gap], [enough.shots, below.shots]])
+    return int(float(f"{np.exp(np.interp(np.log(EPSILON), gaps, shots)):.2g}"))
+
+
 def descend(at: Callable[[int], Point], most: int, stride: int = 2) -> list[Point]:
     """Points from ``most`` down to failure. A stride of 4 is halved below the cheapest success."""
     points = [at(most)]
@@ -94,7 +109,7 @@ def ours(name: str, n: int, runs: int) -> list[Point]:
         return measure(name, n, runs, budget, solve)
 
     free = at(None)
-    return [free, *descend(at, LEAST * 2 ** int(math.log2(free.shots / LEAST)))]
+    return [free, *descend(at, LEAST * 2 ** round(math.log2(free.shots / LEAST) + 0.25))]
 
 
 def marginals(name: str, n: int, runs: int) -> list[Point]:

@@ -5,6 +5,7 @@ import pytest
 from qiskit.quantum_info import Statevector, partial_trace
 
 from benchmarks.baselines import tomography
+from benchmarks.baselines.curves import Point, crossing
 from benchmarks.baselines.spsa import Settings, pair_statistics, spsa, transfers
 from benchmarks.baselines.tuning import Tuner
 from benchmarks.harness import case
@@ -30,6 +31,12 @@ def test_published_spsa_solves_a_small_state():
 def test_tuning_keeps_to_the_budget(local):
     settings = Tuner("ghz", 3, 0.01, local=local, gains=True).tune(4000, generations=1)
     assert 1000 < settings.usage.shots <= 4000
+
+
+def test_the_crossing_is_exact_where_the_gap_falls_as_one_over_the_shots():
+    curve = [Point(n, n, 1, 10 * (n > 3000), 10, 30 / n) for n in (1000, 2000, 4000, 8000)]
+    assert crossing(curve) == 3000
+    assert crossing(curve[:2]) is None
 
 
 def test_single_qubit_tomography_tends_to_the_marginals():
