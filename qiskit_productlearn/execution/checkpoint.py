@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import codecs
 import json
 import os
 import zlib
@@ -47,15 +48,19 @@ def read_lines(path: Path) -> tuple[list[Line], int]:
     lines: list[Line] = []
     length = 0
     with path.open("rb") as file:
-        if not MAGIC.startswith(file.read(len(MAGIC))):
+        # An editor may have added a byte-order mark, or blank lines.
+        start = file.read(len(codecs.BOM_UTF8 + MAGIC)).removeprefix(codecs.BOM_UTF8)
+        if not MAGIC.startswith(start[: len(MAGIC)]):
             raise CheckpointError(f"{path} is not a checkpoint of qiskit-productlearn")
         file.seek(0)
-        for text in file:
+        for number, text in enumerate(file, 1):
             try:
-                lines.append(json.loads(text))
+                if text.strip():
+                    lines.append(json.loads(text))
             except (ValueError, RecursionError):
-                if text.endswith(b"\n"):
-                    raise CheckpointError(f"{path} is damaged in line {len(lines) + 1}") from None
+                # A torn line will be cut off, so it must not be several with other line endings.
+                if text.endswith(b"\n") or b"\r" in text:
+                    raise CheckpointError(f"{path} is damaged in line {number}") from None
                 break
             length += len(text)
     if lines and lines[0].get("version") != FORMAT_VERSION:

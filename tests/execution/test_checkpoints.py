@@ -149,6 +149,18 @@ def test_file_cut_anywhere_resumes(path):
         assert len(service.jobs) == read_checkpoint(path).usage.jobs == 4
 
 
+def test_file_saved_by_an_editor_resumes_or_is_left_alone(path):
+    whole = run_plan(on_cloud(Service(), path), adaptive_plan)
+    content, service = path.read_bytes(), Service()
+    path.write_bytes(b"\xef\xbb\xbf" + content.replace(b"\n", b"\r\n") + b"\r\n \r\n")
+    assert_same(run_plan(on_cloud(service, path), adaptive_plan), whole)
+    path.write_bytes(content.replace(b"\n", b"\r"))
+    with pytest.raises(CheckpointError, match="damaged in line 1"):
+        run_plan(on_cloud(service, path), adaptive_plan)
+    assert path.read_bytes() == content.replace(b"\n", b"\r")
+    assert not service.jobs
+
+
 KILLED_WRITER = """
 import json, os, signal, sys
 from qiskit_productlearn.execution import checkpoint

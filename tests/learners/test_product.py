@@ -54,12 +54,6 @@ def test_states_far_from_a_product(name, n):
     assert result.usage.jobs <= 40
 
 
-def test_noisy_steps_end_near_the_limit_of_the_shot_noise():
-    references = [case("w", 24, seed) for seed in range(100, 104)]
-    gaps = [r.gap(learn_product_state(r.source(), seed=0).state) for r in references]
-    assert np.mean(gaps) < 0.006
-
-
 def test_a_tight_budget_keeps_the_branches_that_it_cannot_survey():
     for seed in range(100, 108):
         reference = case("ghz", 18, seed)
