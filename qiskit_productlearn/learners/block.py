@@ -66,7 +66,7 @@ class LowWeightBlockResult(LearnerResult):
     max_weight: int
 
     def _rows(self) -> list[tuple[str, str]]:
-        confidence = f"{100 * (1 - self.delta):.10g}%"
+        confidence = f"{100 * (1 - self.delta):.14g}%"
         return [
             ("qubits", str(self.root.num_qubits)),
             ("strings", f"{len(self.basis)}, of weight at most {self.max_weight}"),

@@ -161,6 +161,7 @@ def _plan(
             notes.append(f"No proof: {proof.obstacle}.")
     if (search.cut_short or answer.estimate.error > epsilon) and reason != "certified":
         reason = "max_shots"
+        notes.append("Some steps were shortened to stay within max_shots. The intervals hold.")
     elif method == "high_fidelity" and (not converged or answer.estimate.interval[1] < PROMISE):
         notes.append(
             "The promise OPT >= 5/6 looks false, though the search still found a peak above 2/3."
@@ -168,6 +169,8 @@ def _plan(
             else 'The promise OPT >= 5/6 looks false, so this state may be poor: use method="auto".'
         )
         reason = reason if reason == "certified" else "promise_violated"
+    if reason == "converged" and answer.estimate.value < epsilon and not answer.proven:
+        notes.append("The fidelity is below epsilon, so it is not resolved: lower epsilon.")
     return ProductStateResult(
         state=ProductState(answer.vectors),
         fidelity=answer.estimate.value,

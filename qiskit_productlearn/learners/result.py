@@ -37,4 +37,4 @@ class LearnerResult(Report):
 
     def _format_interval(self, interval: tuple[float, float]) -> str:
         low, high = interval
-        return f"[{low:.4f}, {high:.4f}] at {100 * (1 - self.delta):.10g}% confidence"
+        return f"[{low:.4f}, {high:.4f}] at {100 * (1 - self.delta):.14g}% confidence"

@@ -70,6 +70,12 @@ def test_the_race_picks_the_higher_of_two_close_peaks():
         assert (result.state.to_bloch()[:, 2] < -0.9).all()
 
 
+def test_a_fidelity_below_epsilon_gets_a_note():
+    result = learn_product_state(case("cluster", 12).source(), epsilon=0.1, seed=0)
+    assert result.fidelity < 0.1
+    assert "lower epsilon" in str(result)
+
+
 def test_cover_method_also_serves_a_near_product_state():
     reference = case("trap", 10, seed=1)
     assert (
