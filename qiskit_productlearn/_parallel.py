@@ -20,16 +20,6 @@ def check_executor(executor: object) -> None:
         )
 
 
-def map_shared(
-    executor: Executor | None, function: Callable[[S, Any], R], shared: S, tasks: Iterable[Any]
-) -> list[R]:
-    """``[function(shared, task) for task in tasks]``, computed on ``executor`` if there is one.
-
-    ``function`` must be importable by the workers and must not modify ``shared``.
-    """
-    return Shared(executor, shared).map(function, tasks)
-
-
 class Shared(Generic[S]):
     """A value that several maps share. Dask workers keep it for as long as this object lives."""
 
@@ -40,7 +30,10 @@ class Shared(Generic[S]):
         self._remote: Any = None
 
     def map(self, function: Callable[[S, Any], R], tasks: Iterable[Any]) -> list[R]:
-        """``function(value, task)`` for each task, in order."""
+        """``function(value, task)`` for each task, in order.
+
+        ``function`` must be importable by the workers and must not modify the value.
+        """
         tasks = list(tasks)
         if self._executor is None or not tasks:
             return _run_all(function, self.value, tasks)

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
 
-from qiskit_productlearn._parallel import Shared, map_shared
+from qiskit_productlearn._parallel import Shared
 from qiskit_productlearn.execution import simulator
 from qiskit_productlearn.execution.batch import Batch, Experiment
 from qiskit_productlearn.execution.source import StateSource
@@ -113,9 +113,9 @@ def test_shared_value_is_sent_again_when_every_copy_is_lost(client):
 def test_map_keeps_order_and_passes_errors_on(client):
     with ProcessPoolExecutor(2) as processes:
         for executor in (None, processes, client):
-            assert map_shared(executor, dict.get, {1: "a", 4: "b"}, range(5))[1::3] == ["a", "b"]
+            assert Shared(executor, {1: "a", 4: "b"}).map(dict.get, range(5))[1::3] == ["a", "b"]
             with pytest.raises(ZeroDivisionError):
-                map_shared(executor, divmod, 1, [1, 0])
+                Shared(executor, 1).map(divmod, [1, 0])
 
 
 def test_executor_is_not_silently_ignored():
