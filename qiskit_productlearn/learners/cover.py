@@ -105,7 +105,7 @@ def learn_product_cover(
         eta: The fidelity from which a product state should be covered.
         epsilon: No member has fidelity below ``eta - epsilon``.
         order: ``"tree"`` merges blocks in log n levels. ``"sweep"`` adds one qubit at a time from
-            a six-state net, as the paper does, and takes about five jobs a qubit.
+            a six-state net, as the paper does, and takes about three jobs a qubit.
         measurement: ``"local"`` or ``"clifford"``.
         degree: The Hamming weight up to which the polynomial oracle sees the state. By default 2
             up to 16 qubits and 1 above.
@@ -129,7 +129,7 @@ def learn_product_cover(
     degree = _oracle_degree(source.num_qubits, degree)
     scheme.check(source.num_qubits, max(2, degree))
     eta, epsilon, delta = float(eta), float(epsilon), float(delta)
-    rules = CoverRules(epsilon / 2, eta - epsilon / 2, float(separation), degree)
+    rules = CoverRules(epsilon / 2, eta - epsilon / 2, float(separation), degree, order == "sweep")
     problem = {
         "learner": "learn_product_cover",
         "eta": eta,
@@ -142,7 +142,7 @@ def learn_product_cover(
     }
     return drive(
         source,
-        lambda run: _plan(run, scheme, rules, order, eta, epsilon, delta),
+        lambda run: _plan(run, scheme, rules, eta, epsilon, delta),
         problem,
         seed=seed,
         callback=callback,
@@ -166,13 +166,7 @@ def _oracle_degree(num_qubits: int, degree: int | None) -> int:
 
 
 def _plan(
-    run: Run,
-    scheme: Scheme,
-    rules: CoverRules,
-    order: str,
-    eta: float,
-    epsilon: float,
-    delta: float,
+    run: Run, scheme: Scheme, rules: CoverRules, eta: float, epsilon: float, delta: float
 ) -> Planner[ProductCoverResult]:
     search = Search(run, scheme, SEARCH_SHARE * epsilon, delta)
     proof = Proof(search, delta / 2)
@@ -180,11 +174,11 @@ def _plan(
 
     candidates: list[Candidate] = []
     try:
-        if order == "sweep":
+        if rules.sweep:
             covers = net_covers(run.num_qubits)
         else:
             covers = yield from solve_leaves(search, proof, rules)
-        cover = yield from grow_cover(search, covers, rules, sweep=order == "sweep")
+        cover = yield from grow_cover(search, covers, rules)
         candidates = cover.members
         if candidates:
             yield from polish_all(search, cover)
@@ -256,7 +250,7 @@ def forecast_learn_product_cover(
 
 def _forecast_search(num_qubits: int, eta: float, epsilon: float, order: str) -> Usage:
     one = forecast_search(num_qubits, SEARCH_SHARE * epsilon)
-    levels = max(1, num_qubits / 4) if order == "sweep" else 1
+    levels = max(1, num_qubits / 3) if order == "sweep" else 1
     factor = levels * min(MAX_COVER, 1 / eta) / 2
-    jobs = 5 * num_qubits if order == "sweep" else one.jobs
+    jobs = 3 * num_qubits + 6 if order == "sweep" else one.jobs
     return Usage(int(factor * one.shots), int(factor * one.circuits), jobs)

@@ -4,7 +4,7 @@ A survey of a member suggests moves. Every move is measured directly before it c
 member, so a model that has fitted noise costs shots but never a true candidate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from qiskit_productlearn.states.qubits import displace, orthogonal
 
 # Rounds of survey and step for a block. The last block gets more: nothing after it can mend it.
 ROUNDS, FINAL_ROUNDS = 2, 6
+# One more qubit moves a peak only a little.
+SWEEP_ROUNDS = 1
 # Squared length of the noise in a step: a coarse root then loses 5% of its fidelity.
 STEP_NOISE = 0.05
 # All-zero shots that a probe of a good candidate should see: its error is then under 10%.
@@ -72,12 +74,14 @@ class _Move:
         # Without a threshold, a jump that is clearly worse than the step is only a slope.
         bar = rules.floor or step.fidelity * (1 - SETTLED_GAIN)
         rivals = [jump for jump in jumps if jump.fidelity + 2 * jump.probe.error >= bar]
-        return [step, *choose(rivals, RIVALS, rules.separation)]
+        # Climbing at every qubit would merge states that only later qubits tell apart.
+        stays = [replace(self.root, settled=True)] if rules.sweep else []
+        return [step, *choose(rivals, RIVALS, rules.separation), *stays]
 
 
 def climb(search: Search, covers: list[Cover], rules: CoverRules, *, final: bool) -> Planner[None]:
     """Improve the covers of disjoint blocks in place; ``final`` marks the block of all qubits."""
-    for round_ in range(FINAL_ROUNDS if final else ROUNDS):
+    for round_ in range(FINAL_ROUNDS if final else SWEEP_ROUNDS if rules.sweep else ROUNDS):
         active = [[member for member in cover.members if not member.settled] for cover in covers]
         if not any(active):
             break

@@ -7,6 +7,8 @@ from qiskit_productlearn.learners.search.candidates import Candidate, choose
 
 # Well-separated states of fidelity η number about 1/η at most (claim:cover_size).
 WIDTH_FACTOR = 1.5
+# A sweep has n levels at which to lose a state, so its covers are wider.
+SWEEP_WIDTH_FACTOR = 2.2
 MIN_WIDTH, MAX_WIDTH = 4, 16
 # A merge measures every pair of members, which limits even a cover that the user asks for.
 MAX_COVER = 32
@@ -29,12 +31,14 @@ class CoverRules:
         floor: Candidates below this fidelity are dropped. ``None`` follows the best one found.
         separation: The least tangent distance between members.
         degree: The degree of the polynomial oracle, if it is used.
+        sweep: Whether the cover grows one qubit at a time, and not as a tree.
     """
 
     epsilon: float
     floor: float | None = None
     separation: float = 1.0
     degree: int | None = None
+    sweep: bool = False
 
     def scale(self, candidates: list[Candidate]) -> float:
         """The fidelity that measurements on these candidates must resolve."""
@@ -45,7 +49,8 @@ class CoverRules:
     def width(self, candidates: list[Candidate]) -> int:
         """How many of the candidates a cover may hold."""
         if self.floor is not None:
-            return min(max(MIN_WIDTH, math.ceil(WIDTH_FACTOR / self.floor)), MAX_COVER)
+            factor = SWEEP_WIDTH_FACTOR if self.sweep else WIDTH_FACTOR
+            return min(max(MIN_WIDTH, math.ceil(factor / self.floor)), MAX_COVER)
         best = max(2 * self.epsilon, *(candidate.fidelity for candidate in candidates))
         return min(max(MIN_WIDTH, math.ceil(WIDTH_FACTOR / best)), MAX_WIDTH)
 

@@ -24,9 +24,7 @@ MERGE_SHARE, PAIR_SHARE = 0.55, 0.15
 LATER_LEVELS = 1.5
 
 
-def grow_cover(
-    search: Search, covers: list[Cover], rules: CoverRules, *, sweep: bool = False
-) -> Planner[Cover]:
+def grow_cover(search: Search, covers: list[Cover], rules: CoverRules) -> Planner[Cover]:
     """Merge covers of adjacent blocks into one: all pairs at once, or in a sweep only the first.
 
     The result has no members, and may span fewer qubits, if some block has none.
@@ -35,8 +33,8 @@ def grow_cover(
         covers = [empty_cover(), *covers]
     with search.within(MERGE_SHARE):
         while len(covers) > 1 and all(cover.members for cover in covers):
-            count = 1 if sweep else len(covers) // 2
-            levels = len(covers) - 1 if sweep else (len(covers) - 1).bit_length()
+            count = 1 if rules.sweep else len(covers) // 2
+            levels = len(covers) - 1 if rules.sweep else (len(covers) - 1).bit_length()
             pairs = [(covers[2 * k], covers[2 * k + 1]) for k in range(count)]
             with search.within(1 / (LATER_LEVELS * (levels - 1) + 1)):
                 merged = yield from _pair_up(search, pairs, rules)
