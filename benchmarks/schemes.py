@@ -25,7 +25,7 @@ def row(name, n, backend, measurement, count):
 
 
 def main(quick: bool) -> None:
-    states = [("trap", 3)] if quick else [("trap", 7), ("ghz", 5), ("w", 5)]
+    states = [("trap", 3)] if quick else [("trap", 7), ("ghz", 7), ("w", 7)]
     print_table(
         f"Aer, epsilon {EPSILON}: medians",
         ["state", "qubits", "noise", "scheme", "within ε", "gap", "shots", "settings", "jobs"],
