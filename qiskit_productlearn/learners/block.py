@@ -66,13 +66,12 @@ class LowWeightBlockResult(LearnerResult):
     max_weight: int
 
     def _rows(self) -> list[tuple[str, str]]:
-        confidence = f"{100 * (1 - self.delta):.14g}%"
         return [
             ("qubits", str(self.root.num_qubits)),
             ("strings", f"{len(self.basis)}, of weight at most {self.max_weight}"),
             ("trace", f"{np.trace(self.matrix).real:.4f}"),
             ("largest eigenvalue", f"{np.linalg.eigvalsh(self.matrix)[-1]:.4f}"),
-            ("operator-norm error", f"{self.error:.4f} at {confidence} confidence (estimated)"),
+            ("operator-norm error", f"{self.error:.4f} at {self._confidence} (estimated)"),
             *super()._rows(),
         ]
 

@@ -35,6 +35,10 @@ class LearnerResult(Report):
             *(("note", note) for note in self.notes),
         ]
 
+    @property
+    def _confidence(self) -> str:
+        return f"{100 * (1 - self.delta):.14g}% confidence"
+
     def _format_interval(self, interval: tuple[float, float]) -> str:
         low, high = interval
-        return f"[{low:.4f}, {high:.4f}] at {100 * (1 - self.delta):.14g}% confidence"
+        return f"[{low:.4f}, {high:.4f}] at {self._confidence}"
