@@ -13,7 +13,7 @@ from qiskit_ibm_runtime import Sampler
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeGuadalupeV2, FakeManilaV2
 from scipy.optimize import minimize
 
-from benchmarks.harness import case, print_table, run_script, successes
+from benchmarks.harness import case, print_table, run_script, seeds, successes
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.block import estimate_low_weight_block
 from qiskit_productlearn.learners.cost import estimate_cost
@@ -108,10 +108,10 @@ def optimum(rho, starts):
     return max(-minimize(loss, start.ravel().view(float), tol=1e-4).fun for start in starts)
 
 
-def under_noise(name, n, backend, runtime, seeds):
+def under_noise(name, n, backend, runtime, count):
     simulator = AerSimulator.from_backend(backend, method="density_matrix")
     optima, gaps, shots = [], [], []
-    for seed in seeds:
+    for seed in seeds(count):
         reference = case(name, n, seed)
         sampler = Sampler(mode=backend, options={"simulator": {"seed_simulator": seed}})
         source = StateSource(reference.circuit, sampler if runtime else None, backend=backend)
@@ -126,12 +126,12 @@ def under_noise(name, n, backend, runtime, seeds):
     return name, n, backend.name, path, np.mean(optima), passed, max(gaps), np.median(shots)
 
 
-def mitigation(n, seeds):
+def mitigation(n, count):
     model = NoiseModel()
     model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.02, 0.98]]))
     for mitigate in (False, True):
         runs = []
-        for seed in seeds:
+        for seed in seeds(count):
             state = ProductState.random(n, seed)
             source = StateSource(state.to_circuit(), noise_model=model, mitigate_readout=mitigate)
             result = learn_product_state(source, epsilon=0.05, seed=seed)
@@ -188,7 +188,7 @@ def main(quick: bool) -> None:
         "Gap to the noisy state's own optimum, epsilon 0.05",
         ["state", "qubits", "backend", "through", "OPT", "gap ≤ 0.05", "worst gap", "shots"],
         (
-            under_noise(*state, runtime, range(1 if quick else 3 if runtime else 10))
+            under_noise(*state, runtime, 1 if quick else 3 if runtime else 10)
             for state in states[: 1 if quick else 2]
             for runtime in (False, True)[: 1 if quick else 2]
         ),
@@ -196,7 +196,7 @@ def main(quick: bool) -> None:
     print_table(
         "A product state with 2% readout error, epsilon 0.05",
         ["mitigated", "true fidelity", "reported", "interval holds it", "shots"],
-        mitigation(6 if quick else 30, range(1 if quick else 10)),
+        mitigation(6 if quick else 30, 1 if quick else 10),
     )
     print_table(
         "Interrupted before every job, and resumed without a seed",

@@ -21,9 +21,16 @@ from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.qubits import random_vectors
 
+# Tuning used seeds below this.
+FIRST_SEED = 1000
 SOLVER_STARTS = 200
 SOLVER_SWEEPS = 300
 RANDOM_CIRCUIT_DEPTH = 4
+
+
+def seeds(count: int) -> range:
+    """Seeds to report on."""
+    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def random_circuit(n: int, seed: int, depth: int = RANDOM_CIRCUIT_DEPTH) -> QuantumCircuit:

@@ -10,7 +10,7 @@ from qiskit.transpiler.passes import HLSConfig
 from qiskit_aer.primitives import SamplerV2
 from scipy.linalg import null_space
 
-from benchmarks.harness import case, print_table, run_script, successes
+from benchmarks.harness import case, print_table, run_script, seeds, successes
 from qiskit_productlearn.circuits.encoder import HammingWeightEncoder
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.block import estimate_low_weight_block
@@ -63,7 +63,7 @@ def block_rows(quick: bool):
     for measurement in ("local", "clifford"):
         for epsilon, runs in plans:
             errors, results = [], []
-            for seed in range(runs if quick or measurement == "local" else 5 * runs):
+            for seed in seeds(runs if quick or measurement == "local" else 5 * runs):
                 circuit, rho = random_block_case(5, seed)
                 results.append(
                     estimate_low_weight_block(
@@ -84,7 +84,7 @@ def learner_rows(quick: bool):
     for name, size, epsilon in plans[:1] if quick else plans:
         for through_sampler in (False, True):
             gaps, usages, seconds = [], [], []
-            for seed in range(1 if quick else 10):
+            for seed in seeds(1 if quick else 10):
                 problem = case(name, size, seed)
                 sampler = SamplerV2() if through_sampler else None
                 start = time.process_time()
@@ -148,7 +148,7 @@ def small_rows(quick: bool):
     shapes = [(2, 0, 0.8), (3, 1, 0.7), (3, 0, None), (3, 0, 0.7), (4, 1, 0.6), (4, 0, 0.6)]
     for size, rows, max_entry in shapes[:1] if quick else shapes:
         leads, results, start = [], [], time.process_time()
-        for seed in range(1 if quick else 5):
+        for seed in seeds(1 if quick else 5):
             terms, constraints = small_instance(seed, size, rows, max_entry)
             results.append(maximize_polynomial(terms, epsilon=0.02, seed=seed, **constraints))
             start -= time.process_time()
@@ -182,7 +182,7 @@ def planted_rows(quick: bool):
     size = 12 if quick else 50
     for noise in (0.0, 0.5):
         found, results, seconds = [], [], []
-        for seed in range(1 if quick else 5):
+        for seed in seeds(1 if quick else 5):
             terms, planted = planted_instance(seed, size, noise)
             start = time.process_time()
             results.append(maximize_polynomial(terms, epsilon=0.02, seed=seed))

@@ -8,21 +8,15 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import amplitude_damping_error, depolarizing_error
 
 from benchmarks.devices import fidelity, optimum
-from benchmarks.harness import RANDOM, case, print_table, run_script, successes
+from benchmarks.harness import RANDOM, case, print_table, run_script, seeds, successes
 from qiskit_productlearn import ProductState, learn_product_cover, learn_product_state
 
-# Tuning used seeds below this.
-FIRST_SEED = 1000
 # Aer runs up to this size, and the exact FastSampler above it.
 AER_QUBITS = 32
 HEADER = ["state", "qubits", "sampler", "within ε", "worst gap"]
 
 # Unlike the brickwork, these circuits entangle qubits that are far apart in the merge tree.
 RANDOM["volume"] = lambda n, seed: quantum_volume(n, 3, seed=seed).decompose()
-
-
-def seeds(count):
-    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def runs(name, n, count, *, aer, state_options=None, **options):
@@ -108,7 +102,8 @@ def certify_row(name, n, epsilon, count, **state_options):
 
 def cover_row(order, n, count):
     found, clean, complete, empty, usage = [], [], [], [], []
-    for seed in seeds(count):
+    # The first seeds had a part in tuning the sweep.
+    for seed in seeds(2 * count)[count:]:
         reference = case("three", n, seed)
         options = {"epsilon": 0.05, "order": order, "seed": seed, "progress": False}
         result = learn_product_cover(reference.source(), eta=0.22, **options)

@@ -8,7 +8,7 @@ from unittest import mock
 
 from qiskit_aer import AerSimulator
 
-from benchmarks.harness import case, print_table, run_script
+from benchmarks.harness import FIRST_SEED, case, print_table, run_script
 from qiskit_productlearn import learn_product_state
 
 HEADER = ["state", "qubits", "epsilon", "gap", "shots", "settings", "jobs"]
@@ -21,7 +21,7 @@ def peak_megabytes():
 
 def measure(name, n, epsilon, method):
     """One run on Aer. All CPU time outside Aer's own execution of a job counts as ours."""
-    reference, aer = case(name, n, 1000), 0.0
+    reference, aer = case(name, n, FIRST_SEED), 0.0
     execute = AerSimulator._execute_circuits_job
 
     def timed(*arguments, **keywords):

@@ -3,7 +3,7 @@
 import numpy as np
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
-from benchmarks.harness import case, print_table, run_script, successes
+from benchmarks.harness import case, print_table, run_script, seeds, successes
 from qiskit_productlearn import StateSource, learn_product_state
 
 EPSILON = 0.05
@@ -12,7 +12,7 @@ EPSILON = 0.05
 def row(name, n, backend, measurement, count):
     """Gaps are to the ideal state, so that both schemes are held to one standard."""
     gaps, usages = [], []
-    for seed in range(1000, 1000 + count):
+    for seed in seeds(count):
         reference = case(name, n, seed)
         source = StateSource(reference.circuit, backend=backend)
         options = {"epsilon": EPSILON, "measurement": measurement, "seed": seed, "progress": False}
