@@ -10,7 +10,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from benchmarks.harness import case, print_table, run_script
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.product import learn_product_state
+from qiskit_productlearn.learners.product.closest import learn_product_state
 
 
 def timed_run(workers: int, n: int, epsilon: float, processes: bool):
@@ -29,7 +29,7 @@ def timed_run(workers: int, n: int, epsilon: float, processes: bool):
         Client(cluster) as client,
     ):
         # Importing Qiskit is no part of the run.
-        client.run(lambda: bool(__import__("qiskit_productlearn.execution.aer")))
+        client.run(lambda: bool(__import__("qiskit_productlearn.simulation.aer")))
         source = StateSource(case("trap", n).circuit, noise_model=model, executor=client)
         start = time.perf_counter()
         result = learn_product_state(source, epsilon=epsilon, method="high_fidelity", seed=0)

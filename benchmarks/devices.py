@@ -17,14 +17,14 @@ from benchmarks.harness import case, print_table, run_script, seeds, successes
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.block import estimate_low_weight_block
 from qiskit_productlearn.learners.cost import estimate_cost
-from qiskit_productlearn.learners.cover import learn_product_cover
-from qiskit_productlearn.learners.decide import decide_product_fidelity
-from qiskit_productlearn.learners.discrete import (
+from qiskit_productlearn.learners.discrete.learn import (
     learn_discrete_product_state,
     learn_discrete_product_states,
 )
-from qiskit_productlearn.learners.mps import learn_mps
-from qiskit_productlearn.learners.product import learn_product_state
+from qiskit_productlearn.learners.mps.learn import learn_mps
+from qiskit_productlearn.learners.product.closest import learn_product_state
+from qiskit_productlearn.learners.product.cover import learn_product_cover
+from qiskit_productlearn.learners.product.decide import decide_product_fidelity
 from qiskit_productlearn.states.product import ProductState
 
 MPS = {"method": "matrix_product_state", "mps_sample_measure_algorithm": "mps_probabilities"}

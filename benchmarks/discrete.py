@@ -12,8 +12,8 @@ from benchmarks.fast_sampler import FastSampler
 from benchmarks.harness import print_table, run_script, successes
 from qiskit_productlearn.circuits.examples import superposition
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners import discrete_search
-from qiskit_productlearn.learners.discrete import (
+from qiskit_productlearn.learners.discrete import search as discrete_search
+from qiskit_productlearn.learners.discrete.learn import (
     learn_discrete_product_state,
     learn_discrete_product_states,
 )

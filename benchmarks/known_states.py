@@ -16,8 +16,8 @@ from benchmarks.harness import print_table, run_script, successes
 from qiskit_productlearn.circuits import examples
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.known_states import closest_product_state
-from qiskit_productlearn.learners.product import learn_product_state
+from qiskit_productlearn.known_states.closest import closest_product_state
+from qiskit_productlearn.learners.product.closest import learn_product_state
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.qubits import random_vectors
 from qiskit_productlearn.states.tensors import clique_tensor, embed_tensor, spectral_norm_bound

@@ -12,7 +12,7 @@ from benchmarks.fast_sampler import FastSampler
 from benchmarks.harness import case, print_table, run_script, successes
 from qiskit_productlearn.circuits.disentangler import disentangle
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.mps import learn_mps
+from qiskit_productlearn.learners.mps.learn import learn_mps
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 

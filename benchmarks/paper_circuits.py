@@ -11,11 +11,11 @@ from qiskit_aer.primitives import SamplerV2
 from scipy.linalg import null_space
 
 from benchmarks.harness import case, print_table, run_script, seeds, successes
-from qiskit_productlearn.circuits.encoder import HammingWeightEncoder
+from qiskit_productlearn.circuits.encoder.gate import HammingWeightEncoder
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.block import estimate_low_weight_block
-from qiskit_productlearn.learners.product import learn_product_state
-from qiskit_productlearn.optimization.polynomial import maximize_polynomial
+from qiskit_productlearn.learners.product.closest import learn_product_state
+from qiskit_productlearn.polynomials.maximize import maximize_polynomial
 from qiskit_productlearn.states.qubits import random_vectors
 
 ENCODER_SIZES = {1: (5, 7, 12, 32, 100), 2: (5, 8, 12, 16, 21, 32, 64), 3: (7, 12, 16, 23)}

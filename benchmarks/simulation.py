@@ -7,9 +7,9 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
 
 from benchmarks.harness import case, print_table, random_circuit, run_script
-from qiskit_productlearn.execution.batch import Batch, Experiment
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import drive
+from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.states.qubits import PAULI_BASES
 
 SHOTS = 100

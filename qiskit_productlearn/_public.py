@@ -1,30 +1,33 @@
 """Every public name."""
 
+from qiskit_productlearn.checkpoints.file import CheckpointError
+from qiskit_productlearn.checkpoints.journal import read_checkpoint
 from qiskit_productlearn.circuits import examples
-from qiskit_productlearn.circuits.encoder import HammingWeightEncoder
+from qiskit_productlearn.circuits.encoder.gate import HammingWeightEncoder
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
-from qiskit_productlearn.cli.files import load_circuit
-from qiskit_productlearn.estimation.run import Progress
-from qiskit_productlearn.execution.batch import Usage
-from qiskit_productlearn.execution.checkpoint import CheckpointError
 from qiskit_productlearn.execution.jobs import ExecutionError
-from qiskit_productlearn.execution.journal import read_checkpoint
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.known_states import ClosestProductStateResult, closest_product_state
+from qiskit_productlearn.known_states.closest import (
+    ClosestProductStateResult,
+    closest_product_state,
+)
 from qiskit_productlearn.learners.block import LowWeightBlockResult, estimate_low_weight_block
 from qiskit_productlearn.learners.cost import CostEstimate, estimate_cost
-from qiskit_productlearn.learners.cover import ProductCoverResult, learn_product_cover
-from qiskit_productlearn.learners.decide import ProductDecision, decide_product_fidelity
-from qiskit_productlearn.learners.discrete import (
+from qiskit_productlearn.learners.discrete.learn import (
     DiscreteListResult,
     DiscreteResult,
     learn_discrete_product_state,
     learn_discrete_product_states,
 )
-from qiskit_productlearn.learners.mps import MPSResult, learn_mps
-from qiskit_productlearn.learners.product import ProductStateResult, learn_product_state
+from qiskit_productlearn.learners.mps.learn import MPSResult, learn_mps
+from qiskit_productlearn.learners.product.closest import ProductStateResult, learn_product_state
+from qiskit_productlearn.learners.product.cover import ProductCoverResult, learn_product_cover
+from qiskit_productlearn.learners.product.decide import ProductDecision, decide_product_fidelity
 from qiskit_productlearn.learners.result import LearnerResult
-from qiskit_productlearn.optimization.polynomial import PolynomialResult, maximize_polynomial
+from qiskit_productlearn.polynomials.maximize import PolynomialResult, maximize_polynomial
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.run import Progress
+from qiskit_productlearn.readers.files import load_circuit
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.tensors import (

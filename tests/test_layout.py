@@ -10,11 +10,13 @@ import qiskit_productlearn
 
 PACKAGE = Path(qiskit_productlearn.__file__).parent
 ROOT = Path(__file__).parent.parent
-LAYERS = ["states", "circuits", "execution", "optimization", "estimation", "learners"]
-LAYERS += ["known_states", "visualization", "cli"]
+LAYERS = ["states", "circuits", "protocol", "optimization", "polynomials", "proofs", "compilation"]
+LAYERS += ["simulation", "checkpoints", "execution", "estimation", "known_states", "learners"]
+LAYERS += ["readers", "visualization", "cli"]
 SAMPLERS = ("qiskit.primitives", "qiskit.providers", "qiskit_aer", "qiskit_ibm_runtime")
 FORBIDDEN = {
-    "optimization": ("qiskit_productlearn.circuits", "qiskit_productlearn.execution", *SAMPLERS),
+    "optimization": ("qiskit_productlearn.circuits", *SAMPLERS),
+    "proofs": SAMPLERS,
     "estimation": SAMPLERS,
     "learners": SAMPLERS,
 }
@@ -31,7 +33,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     above = [f"qiskit_productlearn.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    paths = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
+    paths = list((PACKAGE / layer).rglob("*.py"))
     assert paths
     for path in paths:
         wrong = [m for m in imports(path) if m.startswith((*above, *FORBIDDEN.get(layer, ())))]

@@ -12,8 +12,8 @@ from benchmarks.baselines import tomography
 from benchmarks.baselines.spsa import Settings, spsa
 from benchmarks.baselines.tuning import Tuner
 from benchmarks.harness import Case, case
-from qiskit_productlearn.execution.batch import Usage
-from qiskit_productlearn.learners.product import learn_product_state
+from qiskit_productlearn.learners.product.closest import learn_product_state
+from qiskit_productlearn.protocol.batch import Usage
 
 MEASURED = Path(__file__).with_name("measured.json")
 EPSILON = 0.01

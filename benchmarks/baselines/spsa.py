@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.fast_sampler import flatten
 from benchmarks.harness import Case
-from qiskit_productlearn.execution.batch import Usage
+from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.states.qubits import PAULIS, random_vectors
 
 PROBE_DECAY = 0.101

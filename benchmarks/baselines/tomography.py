@@ -5,7 +5,7 @@ from qiskit_aer import AerSimulator
 
 from benchmarks.fast_sampler import flatten, sample_chain
 from benchmarks.harness import Case
-from qiskit_productlearn.known_states import closest_product_state
+from qiskit_productlearn.known_states.closest import closest_product_state
 from qiskit_productlearn.states.qubits import PAULI_BASES, from_bloch, orthogonal
 
 

@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Operation
 from qiskit.transpiler.passes.synthesis.plugin import HighLevelSynthesisPlugin
 
-from qiskit_productlearn.circuits.encoder_circuits import encoder_circuit
+from qiskit_productlearn.circuits.encoder.constructions import encoder_circuit
 
 
 class FewestQubitsSynthesis(HighLevelSynthesisPlugin):

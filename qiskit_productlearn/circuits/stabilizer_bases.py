@@ -12,7 +12,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_clifford
 
-from qiskit_productlearn.circuits.encoder_circuits import walsh_transform
+from qiskit_productlearn.circuits.encoder.constructions import walsh_transform
 
 # An irreducible polynomial over GF(2) of each degree from 1, with bit i for xⁱ.
 FIELD_POLYNOMIALS = (0x3, 0x7, 0xB, 0x13, 0x25, 0x43, 0x83, 0x11D, 0x211)

@@ -10,20 +10,20 @@ import numpy as np
 
 from qiskit_productlearn._storage import Report
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
-from qiskit_productlearn.cli.files import is_array_file, load_array, load_circuit
 from qiskit_productlearn.cli.sources import add_source_flags, count, open_source
-from qiskit_productlearn.known_states import closest_product_state
+from qiskit_productlearn.known_states.closest import closest_product_state
 from qiskit_productlearn.learners.block import estimate_low_weight_block
 from qiskit_productlearn.learners.cost import estimate_cost
-from qiskit_productlearn.learners.cover import learn_product_cover
-from qiskit_productlearn.learners.decide import decide_product_fidelity
-from qiskit_productlearn.learners.discrete import (
+from qiskit_productlearn.learners.discrete.learn import (
     learn_discrete_product_state,
     learn_discrete_product_states,
 )
-from qiskit_productlearn.learners.mps import learn_mps
-from qiskit_productlearn.learners.product import METHODS, learn_product_state
-from qiskit_productlearn.optimization.polynomial import maximize_polynomial
+from qiskit_productlearn.learners.mps.learn import learn_mps
+from qiskit_productlearn.learners.product.closest import METHODS, learn_product_state
+from qiskit_productlearn.learners.product.cover import learn_product_cover
+from qiskit_productlearn.learners.product.decide import decide_product_fidelity
+from qiskit_productlearn.polynomials.maximize import maximize_polynomial
+from qiskit_productlearn.readers.files import is_array_file, load_array, load_circuit
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.tensors import spectral_norm_bound
 

@@ -12,10 +12,10 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
-from qiskit_productlearn.cli.files import load_circuit
+from qiskit_productlearn.compilation.preparation import MAX_QUBITS
 from qiskit_productlearn.execution.jobs import ExecutionError
-from qiskit_productlearn.execution.preparation import MAX_QUBITS
 from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.readers.files import load_circuit
 
 FAKE_PREFIX = "fake"
 # The gates that carry each kind of noise, and their width. As on devices, rz is free.

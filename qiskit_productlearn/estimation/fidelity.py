@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_productlearn.estimation.intervals import binomial_interval
-from qiskit_productlearn.estimation.readout import Readout, calibration
-from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
-from qiskit_productlearn.execution.batch import Batch, Experiment
+from qiskit_productlearn.proofs.intervals import binomial_interval
+from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.protocol.budget import OutOfShots
+from qiskit_productlearn.protocol.readout import Readout, calibration
+from qiskit_productlearn.protocol.run import Planner, Run
 
 # The first look is sized from a guess and nearly always suffices, so it gets most of delta.
 FIRST_LOOK_SHARE = 0.9
@@ -49,8 +50,7 @@ def fidelity_shots(
 
     Args:
         guess: By default, whichever fidelity needs the most.
-        readout: Pass ``run.readout`` to size ``run.reserve``. The count then includes the cost of
-            the correction, and of the further calibration that it needs.
+        readout: With it, the count includes the correction and the calibration that it needs.
     """
     shots, calibrating = _sizes(epsilon, delta, guess, readout)
     return shots + 2 * calibrating
@@ -140,11 +140,11 @@ def measure_fidelity(
     This spends the reserve. If the budget is short the interval is wider, and still holds. If the
     readout calibration is too coarse for ε, the same job refines ``run.readout``.
     """
-    run.reserve = 0
+    run.budget.reserve = 0
     estimate = Estimate(0.0, (0.0, 1.0))
     bits = np.zeros((0, len(basis)), dtype=bool)
     for share, expected in ((FIRST_LOOK_SHARE, guess), (1 - FIRST_LOOK_SHARE, None)):
-        if estimate.error <= epsilon or run.spendable < 1:
+        if estimate.error <= epsilon or run.budget.spendable < 1:
             break
         shots, calibrating = _sizes(epsilon, share * delta, expected, run.readout)
         try:
@@ -167,7 +167,7 @@ def measure_fidelities(
 
     Like :func:`measure_fidelity`, it spends the reserve and makes do with a short budget.
     """
-    run.reserve = 0
+    run.budget.reserve = 0
     share = delta / len(bases)
     try:
         fresh, *calibrated = yield _look(
@@ -183,7 +183,9 @@ def measure_fidelities(
 def reserve_final_shots(run: Run, epsilon: float, delta: float, states: int = 1) -> None:
     """Hold back enough to measure the fidelities of this many states to within ε."""
     shots, calibrating = _sizes(epsilon, FIRST_LOOK_SHARE * delta / states, None, run.readout)
-    run.reserve = math.ceil(min(states * shots + 2 * calibrating, RESERVE_SHARE * run.shots_left))
+    run.budget.reserve = math.ceil(
+        min(states * shots + 2 * calibrating, RESERVE_SHARE * run.budget.shots_left)
+    )
 
 
 def _recalibrate(run: Run, calibrated: list[np.ndarray]) -> None:
@@ -196,8 +198,8 @@ def _look(run: Run, experiment: Experiment, shots: int, calibrating: int) -> Bat
     states = len(experiment.bases)
     step = math.ceil(max(shots, calibrating) / MIX_STEPS)
     looks, repeats = math.ceil(shots / step), math.ceil(calibrating / step)
-    step = int(min(step, run.spendable / (states * looks + 2 * repeats)))
+    step = int(min(step, run.budget.spendable / (states * looks + 2 * repeats)))
     if not calibrating or step < MIN_MIXED_SHOTS:
-        return Batch((experiment,), max(1, int(min(shots, run.spendable / states))))
+        return Batch((experiment,), max(1, int(min(shots, run.budget.spendable / states))))
     repeated = Experiment(experiment.bases.repeat(looks, axis=0), experiment.stages)
     return Batch((repeated, calibration(run.num_qubits, repeats)), step)

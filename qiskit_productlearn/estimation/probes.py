@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_productlearn.estimation.fidelity import zero_scores
-from qiskit_productlearn.estimation.run import Planner, Run
-from qiskit_productlearn.estimation.scheme import Root, layer_frame
-from qiskit_productlearn.execution.batch import Batch, Experiment
+from qiskit_productlearn.estimation.schemes.interface import Root, layer_frame
+from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.protocol.run import Planner, Run
 
 
 @dataclass(frozen=True)

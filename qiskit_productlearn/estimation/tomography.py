@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiskit_productlearn.estimation.run import Planner, Run
-from qiskit_productlearn.execution.batch import Batch, Experiment
+from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.protocol.run import Planner, Run
 from qiskit_productlearn.states.qubits import PAULI_BASES, PAULIS
 
 
@@ -75,6 +75,6 @@ def measure_marginals(
     axes = np.full((len(settings), run.num_qubits), 2)
     for block in blocks:
         axes[:, block] = settings[:, : len(block)]
-    each = min(math.ceil(shots / len(settings)), run.spendable / len(settings))
+    each = min(math.ceil(shots / len(settings)), run.budget.spendable / len(settings))
     (bits,) = yield Batch((Experiment(PAULI_BASES[axes]),), max(1, int(each)))
     return [Marginal(block, invert(run, bits, block), bits[..., 0].size) for block in blocks]

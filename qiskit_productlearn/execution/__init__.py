@@ -1,1 +1,1 @@
-"""Compile, submit, budget and checkpoint batches. Nothing here interprets the bits."""
+"""Submit batches and collect their bits. Nothing here interprets them."""

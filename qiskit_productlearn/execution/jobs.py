@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from qiskit.primitives import BaseSamplerV2
 
-from qiskit_productlearn.execution.journal import Entry, Job, Journal, Piece
+from qiskit_productlearn.checkpoints.journal import Entry, Job, Journal, Piece
 from qiskit_productlearn.execution.samplers import Quirks
 
 T = TypeVar("T")

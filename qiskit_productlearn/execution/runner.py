@@ -12,13 +12,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from qiskit_productlearn.checkpoints.journal import Entry, Journal, Piece
 from qiskit_productlearn.circuits.rotations import basis_angles
-from qiskit_productlearn.execution.batch import Batch, Usage
-from qiskit_productlearn.execution.compiler import Compiler, Pub
+from qiskit_productlearn.compilation.compiler import Compiler, Pub
 from qiskit_productlearn.execution.jobs import Jobs, uninterrupted
-from qiskit_productlearn.execution.journal import Entry, Journal, Piece
 from qiskit_productlearn.execution.samplers import Quirks
-from qiskit_productlearn.execution.simulator import Simulator
+from qiskit_productlearn.protocol.batch import Batch, Usage
+from qiskit_productlearn.simulation.simulator import Simulator
 
 # How often the same settings are submitted after their job has failed.
 RESUBMISSIONS = 2

@@ -22,7 +22,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from qiskit_productlearn.execution.aer import SEED_STRIDE
+from qiskit_productlearn.simulation.aer import SEED_STRIDE
 
 JOB_TAG = "qiskit-productlearn"
 # A service may limit the tags of a job, so ours are added only to a short list.

@@ -27,9 +27,11 @@ from qiskit_aer.noise import NoiseModel
 
 from qiskit_productlearn._checks import check_count
 from qiskit_productlearn._parallel import check_executor
-from qiskit_productlearn.execution import checkpoint as files
-from qiskit_productlearn.execution.checkpoint import CheckpointError, CheckpointFile, Line
-from qiskit_productlearn.execution.compiler import (
+from qiskit_productlearn.checkpoints import file as files
+from qiskit_productlearn.checkpoints.file import CheckpointError, CheckpointFile, Line
+from qiskit_productlearn.checkpoints.fingerprint import fingerprint, same
+from qiskit_productlearn.checkpoints.journal import DAMAGE, MAX_CIRCUIT_BYTES, Journal, Measurements
+from qiskit_productlearn.compilation.compiler import (
     STANDARD_GATES,
     Compiler,
     Segment,
@@ -37,14 +39,12 @@ from qiskit_productlearn.execution.compiler import (
     routed_target,
     translate,
 )
-from qiskit_productlearn.execution.fingerprint import fingerprint, same
+from qiskit_productlearn.compilation.preparation import STANDARD_OPERATIONS, prepare
 from qiskit_productlearn.execution.jobs import ExecutionError, Jobs
-from qiskit_productlearn.execution.journal import DAMAGE, MAX_CIRCUIT_BYTES, Journal, Measurements
-from qiskit_productlearn.execution.noise import Noise
-from qiskit_productlearn.execution.preparation import STANDARD_OPERATIONS, prepare
 from qiskit_productlearn.execution.runner import Runner
 from qiskit_productlearn.execution.samplers import Quirks, is_fake, own_backend, sampler_for
-from qiskit_productlearn.execution.simulator import SIMULATOR_GATES, Simulator
+from qiskit_productlearn.simulation.noise import Noise
+from qiskit_productlearn.simulation.simulator import SIMULATOR_GATES, Simulator
 
 # Operations after which the state differs from shot to shot.
 RANDOM_OPERATIONS = frozenset({"measure", "reset", "kraus", "quantum_channel", "if_else"})

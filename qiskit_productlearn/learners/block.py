@@ -8,16 +8,18 @@ import numpy as np
 from qiskit import QuantumCircuit
 from scipy.special import stdtrit
 
-from qiskit_productlearn._checks import check_count, check_epsilon, check_fraction
-from qiskit_productlearn.circuits.encoder import HammingWeightEncoder
-from qiskit_productlearn.estimation.readout import Readout, calibration
-from qiskit_productlearn.estimation.run import OutOfShots, Planner, Run
-from qiskit_productlearn.estimation.scheme import Root, Scheme
-from qiskit_productlearn.estimation.schemes import scheme_named
-from qiskit_productlearn.execution.batch import Batch, Usage
+from qiskit_productlearn._checks import check_count
+from qiskit_productlearn.circuits.encoder.gate import HammingWeightEncoder
+from qiskit_productlearn.estimation.schemes.interface import Root, Scheme
+from qiskit_productlearn.estimation.schemes.registry import scheme_named
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.driver import Callback, Seed, as_source, drive
+from qiskit_productlearn.learners.driver import Callback, Seed
 from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.learners.task import Task, learner
+from qiskit_productlearn.protocol.batch import Batch, Usage
+from qiskit_productlearn.protocol.budget import OutOfShots
+from qiskit_productlearn.protocol.readout import Readout, calibration
+from qiskit_productlearn.protocol.run import Planner, Run
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.strings import low_weight_strings
 
@@ -76,6 +78,7 @@ class LowWeightBlockResult(LearnerResult):
         ]
 
 
+@learner
 def estimate_low_weight_block(
     source: StateSource | QuantumCircuit,
     *,
@@ -87,7 +90,7 @@ def estimate_low_weight_block(
     seed: Seed = None,
     callback: Callback = None,
     progress: bool | None = None,
-) -> LowWeightBlockResult:
+) -> Task[LowWeightBlockResult]:
     """Estimate ⟨x|ρ|y⟩ for all strings x and y with at most ``max_weight`` ones.
 
     Args:
@@ -100,59 +103,9 @@ def estimate_low_weight_block(
         measurement: ``"local"`` adds only single-qubit gates; ``"clifford"`` runs the paper's
             encoder and random Clifford circuits, and needs fewer shots.
         delta: The chance that the error is larger than stated.
-        seed: Fixes the planner's choices and the samples of the default simulator.
-        callback: Called with a :class:`Progress` after each job.
-        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
     """
-    source = as_source(source)
-    size = source.num_qubits
-    typical = forecast_estimate_low_weight_block(
-        size,
-        max_weight=max_weight,
-        epsilon=epsilon,
-        root=root,
-        measurement=measurement,
-        delta=delta,
-    ).shots
-    if typical > MAX_TYPICAL_SHOTS and source.max_shots is None:
-        raise ValueError(
-            f"this block needs about {typical:.1e} shots at epsilon={epsilon!r}: raise epsilon, "
-            "lower max_weight, or set max_shots to go ahead"
-        )
-    frame = ProductState(np.tile([1, 0], (size, 1))) if root is None else root
-    weight = min(int(max_weight), size)
-    problem = {
-        "learner": "estimate_low_weight_block",
-        "max_weight": weight,
-        "epsilon": float(epsilon),
-        "root": np.stack([frame.vectors.real, frame.vectors.imag]).round(12).tolist(),
-        "measurement": measurement,
-        "delta": float(delta),
-    }
-    scheme = scheme_named(measurement)
-    return drive(
-        source,
-        lambda run: _plan(run, scheme, frame, weight, float(epsilon), float(delta), typical),
-        problem,
-        seed=seed,
-        callback=callback,
-        progress=progress,
-    )
-
-
-def forecast_estimate_low_weight_block(
-    num_qubits: int,
-    *,
-    max_weight: int,
-    epsilon: float,
-    root: ProductState | None = None,
-    measurement: str = "local",
-    delta: float = 0.01,
-) -> Usage:
-    """The typical cost, for a state that lies mostly in the block. Checks the options too."""
+    num_qubits = source.num_qubits
     check_count("max_weight", max_weight, minimum=0)
-    check_epsilon(epsilon)
-    check_fraction("delta", delta)
     scheme = scheme_named(measurement)
     if root is not None and not isinstance(root, ProductState):
         raise TypeError(f"root must be a ProductState or None, got {type(root).__name__}")
@@ -169,6 +122,25 @@ def forecast_estimate_low_weight_block(
             f"{max_weight}, which is the limit: lower max_weight, or select fewer qubits"
         )
     scheme.check(num_qubits, weight)
+    typical = _typical_cost(num_qubits, weight, epsilon, measurement, delta)
+    if typical.shots > MAX_TYPICAL_SHOTS and getattr(source, "max_shots", None) is None:
+        raise ValueError(
+            f"this block needs about {typical.shots:.1e} shots at epsilon={epsilon!r}: raise "
+            "epsilon, lower max_weight, or set max_shots to go ahead"
+        )
+    frame = ProductState(np.tile([1, 0], (num_qubits, 1))) if root is None else root
+    stored = np.stack([frame.vectors.real, frame.vectors.imag]).round(12).tolist()
+    return Task(
+        lambda run: _plan(run, scheme, frame, weight, epsilon, delta, typical.shots),
+        typical,
+        {"max_weight": weight, "root": stored},
+    )
+
+
+def _typical_cost(
+    num_qubits: int, weight: int, epsilon: float, measurement: str, delta: float
+) -> Usage:
+    """The cost for a state that lies mostly in the block."""
 
     # The squared error is about 4/shots times the variances of a row's entries, summed.
     row = _row_variance(num_qubits, weight, 1 if measurement == "clifford" else 2 + (weight > 1))
@@ -208,15 +180,15 @@ def _plan(
     sums = np.zeros((GROUPS, len(basis), len(basis)), dtype=complex)
     taken, spread, wanted = 0, math.inf, FIRST_SHARE * typical
     while spread > target:
-        each = int(min(wanted, MAX_JOB_BITS / size, run.spendable) // GROUPS)
-        start = run.usage.shots
+        each = int(min(wanted, MAX_JOB_BITS / size, run.budget.spendable) // GROUPS)
+        start = run.budget.usage.shots
         try:
             surveys = yield from scheme.survey(run, layers, max(each, MIN_GROUP_SHOTS), weight)
         except OutOfShots:
             if not taken:
                 raise
             break
-        spent = run.usage.shots - start
+        spent = run.budget.usage.shots - start
         sums += spent * np.array([survey.block(weight) for (survey,) in surveys])
         taken += spent
         spread = _error_bar(sums / taken, delta)
@@ -230,7 +202,7 @@ def _plan(
         error=error,
         root=root,
         max_weight=weight,
-        usage=run.usage,
+        usage=run.budget.usage,
         stop_reason="converged" if error <= epsilon else "max_shots",
         history=tuple(run.history),
         epsilon=epsilon,
@@ -248,7 +220,7 @@ def _readout_error(run: Run, epsilon: float, delta: float) -> Planner[float]:
         return 0.0
     while (ratio := error(run.readout) / (READOUT_SHARE * epsilon)) > 1:
         wanted = run.readout.shots * (OVERSHOOT * min(ratio, 10) ** 2 - 1)
-        shots = int(min(wanted, run.spendable / 8))
+        shots = int(min(wanted, run.budget.spendable / 8))
         (bits,) = yield Batch((calibration(run.num_qubits),), max(1, shots))
         run.readout = run.readout.pooled(Readout.from_bits(bits))
         if shots < int(wanted):

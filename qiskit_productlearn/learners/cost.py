@@ -1,19 +1,17 @@
 """What a learner call will cost, before anything is submitted."""
 
-import copy
-import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn._storage import Report
-from qiskit_productlearn.estimation.readout import TYPICAL_FLIP_RATE
-from qiskit_productlearn.execution.batch import Usage
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.driver import as_source, first_calibration_shots
+from qiskit_productlearn.learners.driver import first_calibration_shots
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.readout import TYPICAL_FLIP_RATE
 
 # IBM's rough figure for loading a job, which is billed as QPU time.
 JOB_SECONDS = 2.0
@@ -58,16 +56,11 @@ def estimate_cost(
     Args:
         learner: One of this package's learners, such as ``learn_product_state``.
     """
-    name = getattr(learner, "__name__", "")
-    forecast = getattr(inspect.getmodule(learner), f"forecast_{name}", None)
-    if forecast is None:
+    prepare = getattr(learner, "_prepare", None)
+    if prepare is None:
         raise TypeError(f"learner must be a function such as learn_product_state, got {learner!r}")
-    source = as_source(source)
-    problem = _checked_problem(learner, source, args, options)
-    given = inspect.signature(learner).bind(source, *args, **options).arguments
-    wanted = inspect.signature(forecast).parameters
-    usage = forecast(source.num_qubits, **{key: given[key] for key in given if key in wanted})
-
+    source, task, _ = prepare(source, *args, **options)
+    usage, problem = task.typical, task.problem
     quirks = source._quirks()
     shots, circuits, jobs = float(usage.shots), usage.circuits, usage.jobs
     if calibrating := first_calibration_shots(source, problem):
@@ -79,32 +72,11 @@ def estimate_cost(
     total = round(min(shots, source.max_shots or shots))
     jobs = max(jobs, math.ceil(total / quirks.job_shots(source._root.circuit)))
     return CostEstimate(
-        learner=name,
+        learner=problem["learner"],
         usage=Usage(total, min(circuits, total), jobs),
         qpu_seconds=JOB_SECONDS * jobs + total * quirks.shot_seconds(source._root.circuit),
         capped=capped,
     )
-
-
-class _Checked(Exception):
-    """Stops a learner once it has checked its arguments; carries its problem."""
-
-
-def _checked_problem(
-    learner: Callable[..., object], source: StateSource, args: Any, options: Any
-) -> Mapping[str, Any]:
-    """Let the learner check its arguments, so that the estimate fails where the run would."""
-
-    def stop(seed: object, problem: Mapping[str, object]) -> NoReturn:
-        raise _Checked(problem)
-
-    closed: Any = copy.copy(source)
-    closed._open = stop
-    try:
-        learner(closed, *args, **options)
-    except _Checked as checked:
-        return checked.args[0]
-    return {}
 
 
 def _mitigation_overhead(source: StateSource) -> float:

@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from qiskit import QuantumCircuit
 from tqdm import tqdm
 
 from qiskit_productlearn._checks import check_count
-from qiskit_productlearn.estimation.readout import Readout, calibration, calibration_shots
-from qiskit_productlearn.estimation.run import OutOfShots, Planner, Progress, Run, T
-from qiskit_productlearn.execution.batch import Batch
 from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.protocol.batch import Batch
+from qiskit_productlearn.protocol.budget import Budget, OutOfShots
+from qiskit_productlearn.protocol.readout import Readout, calibration, calibration_shots
+from qiskit_productlearn.protocol.run import Planner, Progress, Run, T
 
 Seed: TypeAlias = int | np.random.Generator | None
 Callback: TypeAlias = Callable[[Progress], object] | None
@@ -31,16 +31,6 @@ MAX_MITIGATION_OVERHEAD = 200
 
 BAR_FORMAT = "{desc}{n:,} shots{postfix} [{elapsed}]"
 BUDGET_BAR_FORMAT = "{desc}|{bar}| {n:,} of at most {total:,} shots{postfix} [{elapsed}]"
-
-
-def as_source(source: StateSource | QuantumCircuit) -> StateSource:
-    """Wrap a bare circuit, to run on Aer."""
-    if not isinstance(source, StateSource | QuantumCircuit):
-        raise TypeError(
-            f"source must be a QuantumCircuit or a StateSource, got {type(source).__name__}; "
-            "for a known state use closest_product_state"
-        )
-    return source if isinstance(source, StateSource) else StateSource(source)
 
 
 def drive(
@@ -76,26 +66,25 @@ def drive(
         run = Run(
             source.num_qubits,
             runner.planner_rng,
-            shots_left=runner.shots_left,
-            least_shots=runner.least_shots,
+            budget=Budget(shots_left=runner.shots_left, least_shots=runner.least_shots),
             listener=listener,
         )
         planner = whole()
         try:
             batch = next(planner)
             while True:
-                bits = runner.run(batch, run.spendable)
-                run.usage, run.shots_left = runner.usage, runner.shots_left
-                bar.set_postfix_str(f"jobs: {run.usage.jobs}", refresh=False)
-                bar.update(min(run.usage.shots, bar.total or math.inf) - bar.n)
+                bits = runner.run(batch, run.budget.spendable)
+                run.budget.usage, run.budget.shots_left = runner.usage, runner.shots_left
+                bar.set_postfix_str(f"jobs: {run.budget.usage.jobs}", refresh=False)
+                bar.update(min(run.budget.usage.shots, bar.total or math.inf) - bar.n)
                 batch = planner.throw(OutOfShots()) if bits is None else planner.send(bits)
         except StopIteration as finished:
             return finished.value
         except OutOfShots:
             raise ValueError(
                 f"max_shots={source.max_shots} is too small for {problem.get('learner')}: after "
-                f"{run.usage.shots:,} shots it has no answer yet, and its next job needs at least "
-                f"{batch.total_shots + run.reserve:,} more"
+                f"{run.budget.usage.shots:,} shots it has no answer yet, and its next job needs "
+                f"at least {batch.total_shots + run.budget.reserve:,} more"
             ) from None
 
 

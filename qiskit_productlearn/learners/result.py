@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from qiskit_productlearn._storage import Report
-from qiskit_productlearn.estimation.run import Progress
-from qiskit_productlearn.execution.batch import Usage
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.run import Progress
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,1 +1,1 @@
-"""Classical solvers and upper bounds. Nothing here builds a circuit."""
+"""Classical searches for a good product state. Nothing here proves anything."""

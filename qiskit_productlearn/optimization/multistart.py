@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from qiskit_productlearn._parallel import Shared
 from qiskit_productlearn.optimization.contraction import unit_rows
-from qiskit_productlearn.optimization.landscape import Landscape, Sites
+from qiskit_productlearn.optimization.landscapes.base import Landscape, Sites
 from qiskit_productlearn.states.qubits import random_vectors
 
 # The default search spends this many multiplications a sweep: a second or two in all.

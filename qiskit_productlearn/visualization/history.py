@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from qiskit_productlearn.estimation.run import Progress
 from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.protocol.run import Progress
 from qiskit_productlearn.visualization.canvas import BLUE, GREY, ORANGE, canvas
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, Statevector, random_statevector, random_unitary
 
+from qiskit_productlearn.checkpoints.fingerprint import fingerprint, same
 from qiskit_productlearn.circuits.disentangler import disentangle, entangle
 from qiskit_productlearn.circuits.site_basis import site_measurement
-from qiskit_productlearn.execution.fingerprint import fingerprint, same
 from qiskit_productlearn.states.mps import MatrixProductState
 
 TOLERANCE = 1e-4

@@ -7,9 +7,9 @@ from qiskit.circuit import Gate
 from qiskit.quantum_info import Operator, Statevector, partial_trace, random_statevector
 from qiskit.transpiler.passes import HLSConfig
 
-from qiskit_productlearn.circuits import encoder_circuits
-from qiskit_productlearn.circuits.encoder import HammingWeightEncoder
-from qiskit_productlearn.circuits.encoder_layout import encoder_layout
+from qiskit_productlearn.circuits.encoder import constructions as encoder_circuits
+from qiskit_productlearn.circuits.encoder.gate import HammingWeightEncoder
+from qiskit_productlearn.circuits.encoder.layout import encoder_layout
 
 METHODS = ["default", "fewest_qubits", "fewest_gates"]
 

@@ -7,8 +7,8 @@ from qiskit import transpile
 from qiskit.quantum_info import Statevector
 
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
-from qiskit_productlearn.known_states import closest_product_state
-from qiskit_productlearn.learners.product import learn_product_state
+from qiskit_productlearn.known_states.closest import closest_product_state
+from qiskit_productlearn.learners.product.closest import learn_product_state
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.qubits import random_vectors
 from qiskit_productlearn.states.tensors import (

@@ -10,11 +10,12 @@ from qiskit_productlearn.estimation.fidelity import (
     score_fidelity,
     zero_scores,
 )
-from qiskit_productlearn.estimation.readout import Readout
-from qiskit_productlearn.estimation.run import Run
 from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.protocol.budget import Budget
+from qiskit_productlearn.protocol.readout import Readout
+from qiskit_productlearn.protocol.run import Run
 from qiskit_productlearn.states.product import ProductState
-from tests.execution.support import run_plan
+from tests.support import run_plan
 
 
 def read(rng, fidelity, flips, shots):
@@ -57,10 +58,10 @@ def test_mitigated_interval_keeps_its_coverage(fidelity, qubits, rate, calibrati
 def test_reserve_suffices_for_epsilon(fidelity, rate):
     rng, flips = np.random.default_rng(2), np.full((8, 2), rate)
     readout = Readout(rng.binomial(1000, flips) / 1000, 1000) if rate else None
-    run = Run(8, rng, readout, shots_left=fidelity_shots(0.02, 0.005, readout=readout))
+    run = Run(8, rng, readout, Budget(shots_left=fidelity_shots(0.02, 0.005, readout=readout)))
     planner = measure_fidelity(run, np.ones((8, 2)), 0.02, 0.01, guess=fidelity)
     batch = next(planner)
-    assert batch.total_shots <= run.shots_left
+    assert batch.total_shots <= run.budget.shots_left
 
     def outcomes(experiment):
         if experiment.prepare:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import random_density_matrix
 
-from qiskit_productlearn.estimation.readout import Readout
-from qiskit_productlearn.estimation.run import Run
 from qiskit_productlearn.estimation.tomography import Marginal, measure_marginals
+from qiskit_productlearn.protocol.readout import Readout
+from qiskit_productlearn.protocol.run import Run
 from tests import exact
 
 RHO = random_density_matrix(32, rank=1, seed=1).data

@@ -15,9 +15,9 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2
 
 from qiskit_productlearn.circuits.rotations import basis_angles
 from qiskit_productlearn.estimation.fidelity import measure_fidelity
-from qiskit_productlearn.execution.batch import Experiment
 from qiskit_productlearn.execution.source import StateSource
-from tests.execution.support import (
+from qiskit_productlearn.protocol.batch import Experiment
+from tests.support import (
     Spy,
     assert_counts,
     assert_sampled,

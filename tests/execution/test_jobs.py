@@ -9,10 +9,10 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_productlearn.estimation.fidelity import measure_fidelity
 from qiskit_productlearn.execution import jobs, runner, samplers
-from qiskit_productlearn.execution.batch import Batch, Experiment, Usage
 from qiskit_productlearn.execution.jobs import ExecutionError
 from qiskit_productlearn.execution.source import StateSource
-from tests.execution.support import (
+from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
+from tests.support import (
     CloudSampler,
     Service,
     Spy,
@@ -175,10 +175,10 @@ def _twirling():
 @pytest.mark.parametrize("cap", [400, 1001])
 def test_cap_holds_when_the_sampler_rounds_up(sampler, cap):
     def plan(run):
-        run.reserve = 100
+        run.budget.reserve = 100
         yield Batch((Experiment(bases(3, 2)),), 10)
         estimate = yield from measure_fidelity(run, bases(1, 2)[0], 0.001, 0.01)
-        return estimate, run.usage
+        return estimate, run.budget.usage
 
     source = StateSource(chain(2), sampler(), max_shots=cap)
     estimate, usage = run_plan(source, plan)

@@ -6,7 +6,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from benchmarks.devices import CALLS, resuming, title
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.cost import estimate_cost
-from tests.execution.support import Spy, chain
+from tests.support import Spy, chain
 
 
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: title(*call))

@@ -15,7 +15,7 @@ from qiskit_productlearn.learners.block import (
     estimate_low_weight_block,
     nearest_subnormalized,
 )
-from qiskit_productlearn.learners.product import learn_product_state
+from qiskit_productlearn.learners.product.closest import learn_product_state
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.qubits import orthogonal
 

@@ -5,10 +5,10 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.cost import CostEstimate, estimate_cost
-from qiskit_productlearn.learners.discrete import learn_discrete_product_state
-from qiskit_productlearn.learners.mps import learn_mps
-from qiskit_productlearn.learners.product import learn_product_state
-from tests.execution.support import Spy, chain
+from qiskit_productlearn.learners.discrete.learn import learn_discrete_product_state
+from qiskit_productlearn.learners.mps.learn import learn_mps
+from qiskit_productlearn.learners.product.closest import learn_product_state
+from tests.support import Spy, chain
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from qiskit_aer.noise import NoiseModel, ReadoutError
 
-from qiskit_productlearn.estimation.run import OutOfShots
-from qiskit_productlearn.execution.batch import Batch, Experiment, Usage
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import as_source
-from tests.execution.support import adaptive_plan, bases, chain, run_plan
+from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
+from qiskit_productlearn.protocol.run import OutOfShots
+from tests.support import adaptive_plan, bases, chain, run_plan
 
 
 def misreading(zero, one):
@@ -73,7 +73,7 @@ def test_cap_is_per_call_and_includes_the_calibration():
             while True:
                 yield Batch((Experiment(bases(2, 2)),), 100)
         except OutOfShots:
-            return run.usage.shots, run.readout.shots
+            return run.budget.usage.shots, run.readout.shots
 
     source = StateSource(chain(2), max_shots=1100, mitigate_readout=True)
     assert [run_plan(source, greedy) for _ in range(2)] == [(1020, 110)] * 2

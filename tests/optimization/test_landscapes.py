@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import DensityMatrix, partial_trace
 
-from qiskit_productlearn.optimization import contraction, dense_landscapes
-from qiskit_productlearn.optimization.chain_landscapes import ChainLandscape, TracedChainLandscape
-from qiskit_productlearn.optimization.dense_landscapes import DensityLandscape, VectorLandscape
+from qiskit_productlearn.known_states.upper_bounds import upper_bound
+from qiskit_productlearn.optimization import contraction
+from qiskit_productlearn.optimization.landscapes import dense as dense_landscapes
+from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape, TracedChainLandscape
+from qiskit_productlearn.optimization.landscapes.dense import DensityLandscape, VectorLandscape
 from qiskit_productlearn.optimization.multistart import Summit
-from qiskit_productlearn.optimization.state_bounds import upper_bound
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.qubits import random_vectors
 

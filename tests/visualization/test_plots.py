@@ -4,9 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from qiskit_productlearn.estimation.run import Progress
-from qiskit_productlearn.execution.batch import Usage
 from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.run import Progress
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.visualization.history import plot_cover, plot_history

@@ -1,0 +1,1 @@
+"""The gate that packs light strings into a register, and the circuits behind it."""

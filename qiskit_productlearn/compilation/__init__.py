@@ -1,0 +1,1 @@
+"""From a user's circuit to circuits that a sampler runs."""

@@ -1,0 +1,305 @@
+"""Compile the preparation once, each stage once, and join them into circuits for a sampler."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import CONTROL_FLOW_OP_NAMES
+from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+from qiskit.exceptions import QiskitError
+from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager, Target, generate_preset_pass_manager
+from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
+from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
+from qiskit_aer import AerSimulator
+
+from qiskit_productlearn.circuits.rotations import basis_layer
+from qiskit_productlearn.compilation.preparation import (
+    Preparation,
+    active_qubits,
+    blank_circuit,
+    narrowed,
+    unused_name,
+)
+from qiskit_productlearn.protocol.batch import Experiment
+
+# What Aer runs as a state vector, an MPS and a density matrix alike.
+STANDARD_GATES = frozenset(
+    {"id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "sxdg", "p", "r", "rx", "ry", "rz"}
+    | {"u", "u1", "u2", "u3", "cx", "cy", "cz", "cp", "ecr", "swap", "rxx", "ryy", "rzz", "ccx"}
+)
+NON_GATES = frozenset(
+    {"measure", "reset", "barrier", "delay", "store", "kraus", "quantum_channel", "roerror"}
+    | {"break_loop", "continue_loop", *CONTROL_FLOW_OP_NAMES}
+)
+# Compilation is the same in every run, whatever the learner's seed.
+TRANSPILER_SEED = 0
+OPTIMIZATION_LEVEL = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """The compiled preparation, or a compiled stage that follows ``parent``.
+
+    Attributes:
+        qubits: The physical qubit under each qubit of ``circuit``.
+        places: Where the wires are afterwards: the source's qubits, then on a device the qubits
+            that are free to be ancillas.
+    """
+
+    parent: Segment | None
+    circuit: QuantumCircuit
+    qubits: tuple[int, ...]
+    places: tuple[int, ...]
+
+    def chain(self) -> list[Segment]:
+        """The segments from the preparation to this one."""
+        chain = [self]
+        while (parent := chain[-1].parent) is not None:
+            chain.append(parent)
+        return chain[::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Pub:
+    """Run the chain of ``segment``, then measure the physical qubits ``wires`` in ``bases``."""
+
+    segment: Segment
+    wires: tuple[int, ...]
+    bases: np.ndarray
+
+
+def translate(circuit: QuantumCircuit, gates: frozenset[str]) -> QuantumCircuit:
+    """Rewrite the gates that are not among ``gates``, and leave the others as they are."""
+    if circuit.count_ops().keys() <= (gates | NON_GATES) - CONTROL_FLOW_OP_NAMES:
+        return circuit
+    try:
+        return _translator(gates).run(circuit)
+    except QiskitError as error:
+        raise ValueError(f"the circuit cannot be written in standard gates: {error}") from error
+
+
+@functools.cache
+def _translator(gates: frozenset[str]) -> PassManager:
+    names = sorted(gates | NON_GATES)
+    synthesis = HighLevelSynthesis(
+        basis_gates=names,
+        equivalence_library=SessionEquivalenceLibrary,
+        qubits_initially_zero=False,
+    )
+    return PassManager([synthesis, BasisTranslator(SessionEquivalenceLibrary, names)])
+
+
+def routed_target(backend: BackendV2 | None) -> Target | None:
+    """The target of a backend whose qubits are not all coupled."""
+    if backend is None or backend.target.build_coupling_map() is None:
+        return None
+    return backend.target
+
+
+def compile_preparation(
+    preparation: Preparation,
+    gates: frozenset[str],
+    backend: BackendV2 | None,
+    pass_manager: PassManager | None,
+) -> Segment:
+    """Lay out and route the preparation for ``backend``, or write it in ``gates``."""
+    circuit, wires = preparation.circuit, preparation.qubits
+    target = routed_target(backend)
+    occupied = sorted(active_qubits(circuit) | set(wires))
+    places: Sequence[int] | dict[int, int] = range(circuit.num_qubits)
+    if backend is not None and (target or not isinstance(backend, AerSimulator)):
+        needed = len(occupied) if target else circuit.num_qubits
+        if needed > (backend.num_qubits or needed):
+            raise ValueError(
+                f"the circuit needs {needed} qubits and {backend.name} has {backend.num_qubits}"
+            )
+    if pass_manager is not None:
+        circuit = pass_manager.run(circuit)
+        places = places if circuit.layout is None else circuit.layout.final_index_layout()
+    elif target and not (preparation.transpiled and _misfit(circuit, target) is None):
+        circuit = _lay_out(narrowed(circuit, occupied), list(map(occupied.index, wires)), target)
+        places = dict(zip(occupied, circuit.layout.final_index_layout(), strict=True))
+    home = tuple(places[wire] for wire in wires)
+    if target is None:
+        return Segment(None, translate(circuit, gates), tuple(range(circuit.num_qubits)), home)
+    if misfit := _misfit(circuit, target):
+        raise ValueError(f"the pass manager's circuit does not fit the backend: it has {misfit}")
+    spare = _nearest_first(target, home, {places[qubit] for qubit in occupied})
+    return Segment(None, circuit, tuple(range(circuit.num_qubits)), (*home, *spare))
+
+
+def _lay_out(circuit: QuantumCircuit, wires: list[int], target: Target) -> QuantumCircuit:
+    """Transpile with the wires measured, so that the layout avoids qubits that read out badly."""
+    readout = ClassicalRegister(len(wires), unused_name("meas", circuit))
+    measured = circuit.copy()
+    measured.add_register(readout)
+    # Without the barrier the transpiler would drop the phases before the measurements.
+    measured.barrier(label=readout.name)
+    measured.measure(wires, readout)
+    try:
+        compiled = _pass_manager(target).run(measured)
+    except QiskitError as error:
+        raise ValueError(f"the circuit cannot be compiled for the backend: {error}") from error
+    bare = blank_circuit(compiled.num_qubits, circuit)
+    ours = set(readout)
+    for item in compiled.data:
+        if ours.isdisjoint(item.clbits) and (item.name, item.label) != ("barrier", readout.name):
+            qubits = [bare.qubits[compiled.find_bit(qubit).index] for qubit in item.qubits]
+            bare._append(item.replace(qubits=qubits))
+    bare._layout = compiled.layout
+    return bare
+
+
+def _pass_manager(target: Target, level: int = OPTIMIZATION_LEVEL, **options: Any) -> PassManager:
+    return generate_preset_pass_manager(
+        level, target=target, seed_transpiler=TRANSPILER_SEED, **options
+    )
+
+
+def _misfit(
+    circuit: QuantumCircuit, target: Target, physical: Sequence[int] | None = None
+) -> str | None:
+    """The first instruction that ``target`` lacks, in words."""
+    if circuit.num_qubits > target.num_qubits:
+        return f"{circuit.num_qubits} qubits"
+    place = dict(zip(circuit.qubits, physical or range(circuit.num_qubits), strict=True))
+    for item in circuit.data:
+        qubits = tuple(place[qubit] for qubit in item.qubits)
+        if item.name != "barrier" and not target.instruction_supported(item.name, qubits):
+            return f"{item.name} on qubits {qubits}"
+        for block in item.operation.blocks if item.is_control_flow() else ():
+            if misfit := _misfit(block, target, qubits):
+                return misfit
+    return None
+
+
+def _nearest_first(target: Target, home: Sequence[int], occupied: Collection[int]) -> list[int]:
+    """The free qubits that are connected to ``home``, by their total distance from it."""
+    coupling = target.build_coupling_map(filter_idle_qubits=False)
+    distance = coupling.distance_matrix[list(home)].sum(axis=0)
+    order = np.argsort(distance, kind="stable").tolist()
+    return [qubit for qubit in order if qubit not in occupied and np.isfinite(distance[qubit])]
+
+
+class Compiler:
+    """Compiles the experiments of one learner call, and remembers the stages that it has seen.
+
+    Args:
+        return_home: Swap routed wires back to the qubits whose readout was calibrated.
+    """
+
+    def __init__(
+        self, root: Segment, gates: frozenset[str], target: Target | None, return_home: bool
+    ) -> None:
+        self.root = root
+        self._gates = gates
+        self._target = target
+        self._return_home = return_home
+        empty = QuantumCircuit(root.circuit.num_qubits)
+        self._unprepared = Segment(None, empty, root.qubits, root.places)
+        # Each value holds its stage, so that no other circuit can take over the id.
+        self._stages: dict[tuple[Segment, int], tuple[QuantumCircuit, Segment]] = {}
+        self._homed: dict[tuple[Segment, int], Segment] = {}
+        self._readouts: dict[tuple[int, ...], QuantumCircuit] = {}
+        self._unstaged: dict[tuple[Segment, tuple[int, ...]], QuantumCircuit] = {}
+
+    def pub(self, experiment: Experiment) -> Pub:
+        """Compile what is new in ``experiment``."""
+        count = experiment.bases.shape[1]
+        segment = self.root if experiment.prepare else self._unprepared
+        for stage in experiment.stages:
+            if (segment, id(stage)) not in self._stages:
+                self._stages[segment, id(stage)] = (stage, self._stage(segment, stage))
+            segment = self._stages[segment, id(stage)][1]
+        if self._return_home and segment.places[:count] != self.root.places[:count]:
+            if (segment, count) not in self._homed:
+                self._homed[segment, count] = self._swap_home(segment, count)
+            segment = self._homed[segment, count]
+        return Pub(segment, self._wires(segment, count), experiment.bases)
+
+    def circuit(self, pub: Pub) -> QuantumCircuit:
+        """The whole circuit of ``pub``. Its parameters are the basis angles, and its last
+        classical register holds the wires."""
+        if (pub.segment, pub.wires) in self._unstaged:
+            return self._unstaged[pub.segment, pub.wires]
+        root, *stages = pub.segment.chain()
+        ends = [max(pub.wires), *(max(segment.qubits) for segment in (root, *stages))]
+        width = self._target.num_qubits if self._target else max(ends) + 1
+        register = QuantumRegister(width, unused_name("q", root.circuit))
+        circuit = QuantumCircuit(register, root.circuit.clbits, *root.circuit.cregs)
+        for segment in (root, *stages):
+            circuit.compose(segment.circuit, segment.qubits, inplace=True, copy=False)
+        readout = ClassicalRegister(len(pub.wires), unused_name("meas", circuit))
+        circuit.add_register(readout)
+        layer = self._readout(pub.wires)
+        qubits = range(width) if self._target else pub.wires
+        circuit.compose(layer, qubits, readout, inplace=True, copy=False)
+        if not stages:
+            self._unstaged[root, pub.wires] = circuit
+        return circuit
+
+    def _readout(self, wires: tuple[int, ...]) -> QuantumCircuit:
+        if wires not in self._readouts:
+            layer = basis_layer(len(wires))
+            layer.add_register(ClassicalRegister(len(wires)))
+            layer.measure(layer.qubits, layer.clbits)
+            if self._target is None:
+                layer = translate(layer, self._gates)
+            else:
+                layer = QuantumCircuit(self._target.num_qubits, len(wires)).compose(layer, wires)
+                if _misfit(layer, self._target):
+                    layer = self._in_place(0).run(layer)
+            self._readouts[wires] = layer
+        return self._readouts[wires]
+
+    def _wires(self, segment: Segment, count: int) -> tuple[int, ...]:
+        missing = count - len(segment.places)
+        if missing > 0 and self._target:
+            raise ValueError(
+                f"this measurement needs {count} qubits, ancillas included, and the backend has "
+                f'only {len(segment.places)} for it: use a larger one, or measurement="local"'
+            )
+        width = self.root.circuit.num_qubits
+        return (*segment.places[:count], *range(width, width + missing))
+
+    def _stage(self, parent: Segment, stage: QuantumCircuit) -> Segment:
+        wires = self._wires(parent, stage.num_qubits)
+        if self._target is None:
+            return Segment(parent, translate(stage, self._gates), wires, parent.places)
+        # Synthesised at its own width, so that it borrows no distant qubit.
+        placed = QuantumCircuit(self._target.num_qubits).compose(
+            translate(stage, STANDARD_GATES | {"unitary"}), wires
+        )
+        routed = self._router.run(placed)
+        moved = routed.layout.final_index_layout()
+        places = tuple(moved[place] for place in parent.places)
+        return Segment(parent, routed, tuple(range(routed.num_qubits)), places)
+
+    def _swap_home(self, parent: Segment, count: int) -> Segment:
+        assert self._target is not None
+        graph = self._target.build_coupling_map().graph.to_undirected(multigraph=False)
+        moves = dict(zip(parent.places[:count], self.root.places[:count], strict=True))
+        swaps = QuantumCircuit(self._target.num_qubits)
+        for pair in ApproximateTokenSwapper(graph, TRANSPILER_SEED).map(moves):
+            swaps.swap(*pair)
+        # Level 0, because higher levels replace swaps by relabelling.
+        circuit = self._in_place(0).run(swaps)
+        return Segment(parent, circuit, tuple(range(swaps.num_qubits)), self.root.places[:count])
+
+    @functools.cached_property
+    def _router(self) -> PassManager:
+        return self._in_place(OPTIMIZATION_LEVEL)
+
+    def _in_place(self, level: int) -> PassManager:
+        """A pass manager for a circuit whose qubits are physical and already hold a state."""
+        assert self._target is not None
+        layout = list(range(self._target.num_qubits))
+        return _pass_manager(
+            self._target, level, initial_layout=layout, qubits_initially_zero=False
+        )

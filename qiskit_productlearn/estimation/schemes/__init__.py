@@ -1,0 +1,1 @@
+"""Two ways to estimate the state near a product state."""

@@ -1,0 +1,56 @@
+"""The measurement of a root's slope, with bounds that hold together."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_productlearn.estimation.schemes.interface import Root, layer_frame
+from qiskit_productlearn.proofs.deviations import inside, leakage
+from qiskit_productlearn.proofs.intervals import (
+    bernstein_deviation,
+    binomial_interval,
+)
+from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.protocol.run import Planner, Run
+from qiskit_productlearn.states.qubits import displace
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """Bounds at one root that hold together.
+
+    Attributes:
+        z_norm: An upper bound on ‖z‖.
+        fidelity: An interval for the root's fidelity.
+        bits: The (shots, qubits) outcomes in the root's own basis.
+    """
+
+    z_norm: float
+    fidelity: tuple[float, float]
+    bits: np.ndarray
+
+
+def measure_slope(run: Run, root: Root, groups: int, shots: int, delta: float) -> Planner[Slope]:
+    """Bound ‖z‖ from 2·groups + 1 fixed settings of ``shots`` each.
+
+    One group of qubits at a time is measured along X or Y, and a shot counts if the others all
+    read 0. That ignores the rest of the group instead of projecting it, and the shots in the
+    root's basis bound the resulting bias. Unlike a survey's, these shots are all independent.
+    """
+    parts = np.array_split(np.arange(len(root.qubits)), groups)
+    z = np.zeros((2 * groups + 1, run.num_qubits), dtype=complex)
+    for index, part in enumerate(parts):
+        z[2 * index : 2 * index + 2, root.qubits[part]] = [[1], [1j]]
+    (bits,) = yield Batch((Experiment(displace(layer_frame([root], run.num_qubits), z)),), shots)
+    bits = bits[..., root.qubits]
+
+    power = 0.0
+    for index, across in enumerate(bits[:-1]):
+        kept = inside(across, parts[index // 2])
+        power += float(np.sum(((len(kept) / 2 - kept.sum(axis=0)) / len(across)) ** 2))
+    own = bits[-1]
+    bias, variance = leakage(own, groups, delta / 3)
+    deviation = bernstein_deviation(variance, math.sqrt(len(parts[0])), len(own), delta / 3)
+    fidelity = binomial_interval(int(np.sum(~own.any(axis=1))), len(own), delta / 3)
+    return Slope(math.sqrt(power) + deviation + bias, fidelity, own)

@@ -1,0 +1,1 @@
+"""The closest product state to a state that is known exactly."""

@@ -1,0 +1,1 @@
+"""The learners of a finite class of product states."""

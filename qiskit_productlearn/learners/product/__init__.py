@@ -1,0 +1,1 @@
+"""The learners of product states, and the measurements that prove their answers."""

@@ -1,0 +1,112 @@
+"""Spend shots until OPT − F ≤ ε is proven, or it is clear that these bounds can't prove it."""
+
+import numpy as np
+
+from qiskit_productlearn.estimation.fidelity import Estimate, measure_fidelity
+from qiskit_productlearn.estimation.schemes.interface import Root
+from qiskit_productlearn.learners.product.proof import MAX_SUBSYSTEM, OPTIMISER_STARTS, Proof
+from qiskit_productlearn.optimization.small_matrices import local_optima
+from qiskit_productlearn.protocol.budget import OutOfShots
+from qiskit_productlearn.protocol.run import Planner
+from qiskit_productlearn.states.product import ProductState
+
+# The fidelity's error bar counts twice in the gap, so this leaves the bound 60% of epsilon.
+FIDELITY_SHARE = 0.2
+# Tomography of the whole state replaces the answer when it finds one better by this much of ε.
+REPLACE_SHARE = 0.1
+MAX_TOMOGRAPHY_ROUNDS = 12
+
+
+class Certification:
+    """A state with its measured fidelity, kept in step while the proof tightens."""
+
+    def __init__(self, proof: Proof, estimate: Estimate, epsilon: float) -> None:
+        self._proof, self._search, self._epsilon = proof, proof.search, epsilon
+        self.vectors, self.estimate = proof.search.best.copy(), estimate
+
+    @property
+    def opt_interval(self) -> tuple[float, float]:
+        """The interval for OPT."""
+        return self.estimate.interval[0], max(self._proof.upper, self.estimate.value)
+
+    @property
+    def proven(self) -> bool:
+        """Whether the interval for OPT is at most epsilon wide."""
+        return self.opt_interval[1] <= self._goal
+
+    @property
+    def _goal(self) -> float:
+        return self.estimate.interval[0] + self._epsilon
+
+    def tighten(self) -> Planner[None]:
+        """Try each bound that applies. If none closes the gap, the proof's obstacle says why."""
+        try:
+            if not self.proven and self._search.run.num_qubits > MAX_SUBSYSTEM:
+                yield from self._by_slope()
+            obstacle = self._proof.obstacle
+            yield from self._by_marginals()
+            self._proof.obstacle = obstacle or self._proof.obstacle
+        except OutOfShots:
+            self._search.budget.cut_short = True
+            self._proof.obstacle = "max_shots is spent"
+
+    def _by_slope(self) -> Planner[None]:
+        value, error = self.estimate.value, FIDELITY_SHARE * self._epsilon
+        if value + self._epsilon - error >= 1:
+            yield from self._measure(self.vectors, error)
+            value = self.estimate.value
+        expected = (value - error, value + error)
+        goal = min(expected[0] + self._epsilon, 1 - error / 2)
+        allowed = 0.0 if self.proven else self._proof.slope_allowed(expected, goal)
+        if not allowed:
+            return
+        qubits = np.arange(len(self.vectors))
+        yield from self._proof.flatten(qubits, allowed)
+        yield from self._measure(self._search.best, error)
+        if not self.proven:
+            root = Root(qubits, self.vectors)
+            yield from self._proof.bound_slope(root, allowed, self._goal, self.estimate.interval)
+            self._report()
+
+    def _by_marginals(self) -> Planner[None]:
+        error = FIDELITY_SHARE * self._epsilon
+        for _ in range(MAX_TOMOGRAPHY_ROUNDS):
+            # The fidelity is measured again only once it is the looser of the two ends.
+            wanted = min(error, self._proof.margin)
+            if not self.proven and self.estimate.error > max(1.5 * wanted, self._proof.margin / 2):
+                yield from self._measure(self.vectors, wanted)
+            if self.proven:
+                return
+            hoped = self.estimate.interval[1]
+            goal = max(self._goal, hoped + self._epsilon - 2 * error)
+            whole = self._search.run.num_qubits <= MAX_SUBSYSTEM
+            # The whole state's bound can always close, once tomography has found a better state.
+            known = max(hoped, self._proof.upper - self._proof.margin) if whole else hoped
+            marginals = yield from self._proof.tighten_marginals(goal + known - hoped, known)
+            if marginals is None:
+                return
+            self._report()
+            if len(marginals) == 1 and not self.proven:
+                yield from self._adopt_better(marginals[0].matrix, error)
+        self._proof.obstacle = f"{MAX_TOMOGRAPHY_ROUNDS} rounds of tomography did not close the gap"
+
+    def _adopt_better(self, matrix: np.ndarray, error: float) -> Planner[None]:
+        values, optima = local_optima(matrix, OPTIMISER_STARTS, self._search.run.rng)
+        present = ProductState(self.vectors).to_statevector().data
+        gain = values[0] - np.vdot(present, matrix @ present).real
+        if gain > max(REPLACE_SHARE * self._epsilon, self._proof.margin / 2):
+            yield from self._measure(optima[0], error)
+
+    def _measure(self, vectors: np.ndarray, error: float) -> Planner[None]:
+        estimate = yield from measure_fidelity(
+            self._search.run, vectors, error, self._proof.spend(), guess=self.estimate.value
+        )
+        # A short budget can leave the new interval the wider one.
+        if estimate.error <= max(error, self.estimate.error):
+            self.vectors, self.estimate = vectors.copy(), estimate
+        self._report()
+
+    def _report(self) -> None:
+        self._search.run.report(
+            "certifying", len(self.vectors), (self.estimate.value,), self.opt_interval
+        )

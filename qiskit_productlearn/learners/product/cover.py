@@ -1,0 +1,234 @@
+"""Learn a cover of all the good product states."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn._checks import check_choice, check_count, check_fraction
+from qiskit_productlearn.estimation.fidelity import (
+    Estimate,
+    fidelity_shots,
+    measure_fidelities,
+    reserve_final_shots,
+)
+from qiskit_productlearn.estimation.schemes.interface import Scheme
+from qiskit_productlearn.estimation.schemes.registry import scheme_named
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.driver import Callback, Seed
+from qiskit_productlearn.learners.product.proof import Proof
+from qiskit_productlearn.learners.product.search.candidates import Candidate, choose
+from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.leaves import net_covers, solve_leaves
+from qiskit_productlearn.learners.product.search.merge import grow_cover
+from qiskit_productlearn.learners.product.search.polish import polish_all
+from qiskit_productlearn.learners.product.search.rules import MAX_COVER, CoverRules
+from qiskit_productlearn.learners.product.search.strategy import forecast_search
+from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.learners.task import Task, learner
+from qiskit_productlearn.proofs.coverage import uncovered_bound
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.budget import OutOfShots
+from qiskit_productlearn.protocol.run import Planner, Run
+from qiskit_productlearn.states.product import ProductState
+
+# The paper's covering radius is this over eta.
+RADIUS_FACTOR = 3
+# A state at eta may lose this share of epsilon to the search, and twice the next to its error
+# bar, and still be shown to lie above eta − epsilon.
+SEARCH_SHARE, ERROR_SHARE = 0.3, 0.35
+# Showing that an empty cover is complete may take this over ε² shots, or as many as the search.
+EMPTY_PROOF_SHOTS = 50
+# The oracle's block has a row for each light string, and costs the square of that for each shot.
+DEFAULT_BLOCK_ROWS, MAX_BLOCK_ROWS = 140, 1100
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ProductCoverResult(LearnerResult):
+    """The answer of :func:`learn_product_cover`.
+
+    ``stop_reason`` is ``"converged"``, ``"max_shots"``, or ``"cover_full"`` when there may be more
+    good states than a cover can hold.
+
+    Attributes:
+        states: The members, best first. Each is proven to have fidelity at least eta − epsilon.
+        fidelities: Their fidelities, measured on fresh shots.
+        fidelity_intervals: Confidence intervals for those, which hold together.
+        complete: Whether it is proven that every product state of fidelity ``eta`` or more lies
+            within tangent distance ``radius`` of a member. Otherwise one may have been missed.
+        eta: The threshold asked for.
+        separation: The least tangent distance between members.
+        radius: The paper's covering radius, 3/eta.
+    """
+
+    _title = "Product-state cover"
+
+    states: tuple[ProductState, ...]
+    fidelities: tuple[float, ...]
+    fidelity_intervals: tuple[tuple[float, float], ...]
+    complete: bool
+    eta: float
+    separation: float
+    radius: float
+
+    def _rows(self) -> list[tuple[str, str]]:
+        members = enumerate(zip(self.fidelities, self.fidelity_intervals, strict=True))
+        return [
+            ("members", f"{len(self.states)}, of fidelity {self.eta - self.epsilon:.4g} or more"),
+            *(
+                (f"member {index}", f"{value:.4f} in {self._format_interval(interval)}")
+                for index, (value, interval) in members
+            ),
+            ("complete", "yes, proven" if self.complete else "not proven"),
+            *super()._rows(),
+        ]
+
+
+@learner
+def learn_product_cover(
+    source: StateSource | QuantumCircuit,
+    *,
+    eta: float,
+    epsilon: float,
+    order: str = "tree",
+    measurement: str = "local",
+    degree: int | None = None,
+    separation: float = 1.0,
+    delta: float = 0.01,
+    seed: Seed = None,
+    callback: Callback = None,
+    progress: bool | None = None,
+) -> Task[ProductCoverResult]:
+    """Find well-separated product states that stand for all those of fidelity ``eta`` or more.
+
+    Args:
+        source: Where copies of ρ come from. A bare circuit runs on Aer.
+        eta: The fidelity from which a product state should be covered.
+        epsilon: No member has fidelity below ``eta - epsilon``.
+        order: ``"tree"`` merges blocks in log n levels. ``"sweep"`` adds one qubit at a time from
+            a six-state net, as the paper does, and takes about three jobs a qubit.
+        measurement: ``"local"`` or ``"clifford"``.
+        degree: The Hamming weight up to which the polynomial oracle sees the state. By default 2
+            up to 16 qubits and 1 above.
+        separation: The least tangent distance between members. The paper's is 2/eta, which is
+            wide enough to merge distinct peaks.
+        delta: The chance, at most, that an interval or ``complete`` is wrong.
+    """
+    check_fraction("eta", eta, allow_one=True)
+    if epsilon >= eta:
+        raise ValueError(f"epsilon must be below eta, got epsilon={epsilon} and eta={eta}")
+    check_choice("order", order, ("tree", "sweep"))
+    if not 0 < separation < RADIUS_FACTOR / eta:
+        raise ValueError(f"separation must be above 0 and below 3/eta, got {separation!r}")
+    scheme = scheme_named(measurement)
+    degree = _oracle_degree(source.num_qubits, degree)
+    scheme.check(source.num_qubits, max(2, degree))
+    eta = float(eta)
+    rules = CoverRules(epsilon / 2, eta - epsilon / 2, float(separation), degree, order == "sweep")
+    return Task(
+        lambda run: _plan(run, scheme, rules, eta, epsilon, delta),
+        _typical_cost(source.num_qubits, eta, epsilon, order, delta),
+        {"degree": degree},
+    )
+
+
+def _oracle_degree(num_qubits: int, degree: int | None) -> int:
+    def rows(weight: int) -> int:
+        return sum(math.comb(num_qubits, k) for k in range(min(weight, num_qubits) + 1))
+
+    if degree is None:
+        return 2 if rows(2) <= DEFAULT_BLOCK_ROWS else 1
+    check_count("degree", degree)
+    if degree > 1 and rows(degree) > MAX_BLOCK_ROWS:
+        raise ValueError(
+            f"degree {degree} on {num_qubits} qubits needs a block of {rows(degree):,} rows, "
+            f"and the limit is {MAX_BLOCK_ROWS:,}"
+        )
+    return min(int(degree), num_qubits)
+
+
+def _plan(
+    run: Run, scheme: Scheme, rules: CoverRules, eta: float, epsilon: float, delta: float
+) -> Planner[ProductCoverResult]:
+    search = Search(run, scheme, SEARCH_SHARE * epsilon, delta)
+    proof = Proof(search, delta / 2)
+    reserve_final_shots(run, ERROR_SHARE * epsilon, delta / 2, math.ceil(1 / eta))
+
+    candidates: list[Candidate] = []
+    with run.budget.until_spent():
+        if rules.sweep:
+            covers = net_covers(run.num_qubits)
+        else:
+            covers = yield from solve_leaves(search, proof, rules)
+        cover = yield from grow_cover(search, covers, rules)
+        candidates = cover.members
+        if candidates:
+            yield from polish_all(search, cover)
+    full = len(candidates) >= MAX_COVER
+    vectors = [member.vectors for member in choose(candidates, MAX_COVER, rules.separation)]
+    if search.budget.cut_short and not vectors:
+        vectors = [search.best]
+    members = yield from _verify(search, vectors, eta, epsilon, delta / 2)
+
+    radius = RADIUS_FACTOR / eta
+    if members:
+        lows = np.array([estimate.interval[0] for _, estimate in members])
+        missed = uncovered_bound(np.array([state for state, _ in members]), lows, radius)
+    else:
+        # An empty cover is complete when OPT < eta.
+        run.budget.reserve = 0
+        allowance = (
+            0
+            if search.budget.cut_short
+            else max(run.budget.usage.shots, EMPTY_PROOF_SHOTS / epsilon**2)
+        )
+        with contextlib.suppress(OutOfShots):
+            yield from proof.lower_to(eta, 0.0, allowance)
+        missed = proof.upper
+    fidelities = tuple(estimate.value for _, estimate in members)
+    run.report("verifying the members", run.num_qubits, fidelities)
+    return ProductCoverResult(
+        states=tuple(ProductState(state) for state, _ in members),
+        fidelities=fidelities,
+        fidelity_intervals=tuple(estimate.interval for _, estimate in members),
+        complete=bool(min(missed, proof.upper) < eta),
+        eta=eta,
+        separation=rules.separation,
+        radius=radius,
+        usage=run.budget.usage,
+        stop_reason="max_shots"
+        if search.budget.cut_short
+        else "cover_full"
+        if full
+        else "converged",
+        history=tuple(run.history),
+        epsilon=epsilon,
+        delta=delta,
+    )
+
+
+def _verify(
+    search: Search, vectors: list[np.ndarray], eta: float, epsilon: float, delta: float
+) -> Planner[list[tuple[np.ndarray, Estimate]]]:
+    """The states that fresh shots prove to lie above eta − epsilon, best first."""
+    if not vectors:
+        return []
+    error = ERROR_SHARE * epsilon
+    estimates = yield from measure_fidelities(search.run, np.array(vectors), error, delta)
+    search.budget.cut_short |= any(estimate.error > error for estimate in estimates)
+    scored = zip(vectors, estimates, strict=True)
+    proven = [member for member in scored if member[1].interval[0] >= eta - epsilon]
+    return sorted(proven, key=lambda member: -member[1].value)
+
+
+def _typical_cost(num_qubits: int, eta: float, epsilon: float, order: str, delta: float) -> Usage:
+    """The cost when about 1/eta states are good."""
+    members = min(MAX_COVER, math.ceil(1 / eta))
+    final = members * fidelity_shots(ERROR_SHARE * epsilon, delta / 2 / members)
+    one = forecast_search(num_qubits, SEARCH_SHARE * epsilon)
+    levels = max(1, num_qubits / 3) if order == "sweep" else 1
+    factor = levels * min(MAX_COVER, 1 / eta) / 2
+    jobs = 3 * num_qubits + 6 if order == "sweep" else one.jobs
+    return Usage(int(factor * one.shots) + final, int(factor * one.circuits) + members, jobs + 1)

@@ -1,0 +1,186 @@
+"""The tolerant product test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn._checks import MIN_EPSILON, check_fraction
+from qiskit_productlearn.estimation.fidelity import measure_fidelity, reserve_final_shots
+from qiskit_productlearn.estimation.schemes.interface import Root
+from qiskit_productlearn.estimation.schemes.registry import scheme_named
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.driver import Callback, Seed
+from qiskit_productlearn.learners.product.closest import typical_cost
+from qiskit_productlearn.learners.product.proof import MIN_LOCAL_FIDELITY, Proof
+from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.high_fidelity import UNIQUE_OPTIMUM, converge
+from qiskit_productlearn.learners.product.search.leaves import solve_leaves
+from qiskit_productlearn.learners.product.search.rules import CoverRules
+from qiskit_productlearn.learners.product.search.strategy import by_cover
+from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.learners.task import Task, learner
+from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.protocol.run import Planner, Run
+from qiskit_productlearn.states.product import ProductState
+
+# A state with OPT = close may lose this share of the gap to the search, and twice this to its
+# error bar, and still be shown to lie above far.
+GAP_SHARE = 0.3
+# A coarser search than this can miss a peak altogether.
+MAX_SEARCH_EPSILON = 0.05
+# Polishing a block raises its fidelity, so the block to use may have to be chosen again.
+BLOCK_ATTEMPTS = 4
+# A block's fidelity is measured to this share of the range between 2/3 and close.
+BLOCK_RESOLUTION = 1 / 12
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ProductDecision(LearnerResult):
+    """The answer of :func:`decide_product_fidelity`, wrong with chance at most ``delta``.
+
+    Attributes:
+        verdict: ``"close"`` if OPT > ``far`` is shown, ``"far"`` if OPT < ``close`` is shown, and
+            otherwise ``"undecided"``. Where both are shown it is the one nearer the fidelity.
+        opt_interval: The evidence: a confidence interval for OPT.
+        state: The witness of the interval's lower end.
+        fidelity: Its fidelity, measured on fresh shots.
+        fidelity_interval: The confidence interval of that.
+        close: The upper threshold asked for.
+        far: The lower threshold asked for.
+    """
+
+    _title = "Tolerant product test"
+
+    verdict: str
+    opt_interval: tuple[float, float]
+    state: ProductState
+    fidelity: float
+    fidelity_interval: tuple[float, float]
+    close: float
+    far: float
+
+    def _rows(self) -> list[tuple[str, str]]:
+        shown = {"close": f" (OPT > {self.far:g})", "far": f" (OPT < {self.close:g})"}
+        return [
+            ("verdict", self.verdict + shown.get(self.verdict, "")),
+            ("best possible (OPT)", f"in {self._format_interval(self.opt_interval)}"),
+            ("best fidelity found", f"{self.fidelity:.4f}"),
+            *super()._rows(),
+        ]
+
+
+@learner
+def decide_product_fidelity(
+    source: StateSource | QuantumCircuit,
+    *,
+    close: float,
+    far: float,
+    delta: float = 0.01,
+    seed: Seed = None,
+    callback: Callback = None,
+    progress: bool | None = None,
+) -> Task[ProductDecision]:
+    """Tell a state with OPT ≥ ``close`` from one with OPT ≤ ``far``.
+
+    A verdict is given only with proof. ``"far"`` needs an upper bound on OPT, and for more than
+    five qubits with ``close`` below about 0.75 there may be none: the verdict is then undecided.
+
+    Args:
+        source: Where copies of ρ come from. A bare circuit runs on Aer.
+        close: A state with OPT at least this must not be called far.
+        far: A state with OPT at most this must not be called close.
+        delta: The chance, at most, of a wrong verdict.
+    """
+    check_fraction("close", close, allow_one=True)
+    check_fraction("far", far)
+    if GAP_SHARE * (close - far) < MIN_EPSILON:
+        raise ValueError(
+            f"close must exceed far by {MIN_EPSILON / GAP_SHARE:.1g} or more, "
+            f"got close={close} and far={far}"
+        )
+    search_epsilon = min(GAP_SHARE * (close - far), MAX_SEARCH_EPSILON)
+    return Task(
+        lambda run: _plan(run, float(close), float(far), delta),
+        typical_cost(source.num_qubits, search_epsilon, delta),
+    )
+
+
+def _plan(run: Run, close: float, far: float, delta: float) -> Planner[ProductDecision]:
+    epsilon = GAP_SHARE * (close - far)
+    search = Search(run, scheme_named("local"), min(epsilon, MAX_SEARCH_EPSILON), delta)
+    proof = Proof(search, delta / 2)
+    reserve_final_shots(run, epsilon, delta / 2)
+    seeds = search.best
+    with run.budget.until_spent():
+        rules = CoverRules(search.epsilon)
+        covers = yield from solve_leaves(search, proof, rules)
+        seeds = search.best.copy()
+        if proof.upper >= close:
+            yield from by_cover(search, covers, rules, auto=True)
+    witness = search.best.copy()
+    estimate = yield from measure_fidelity(run, witness, epsilon, delta / 2)
+    low = estimate.interval[0]
+
+    with run.budget.until_spent():
+        if low <= far and proof.upper >= close:
+            yield from proof.lower_to(close, estimate.value)
+        if low <= far and proof.upper >= close:
+            search.best = witness.copy() if estimate.value > UNIQUE_OPTIMUM else seeds
+            yield from _bound_a_block(search, proof, close)
+
+    interval = (low, max(proof.upper, estimate.value))
+    is_close, is_far = low > far, interval[1] < close
+    if is_close and is_far:
+        is_close = estimate.value > (close + far) / 2
+    verdict = "close" if is_close else "far" if is_far else "undecided"
+    notes: tuple[str, ...] = ()
+    if verdict == "undecided":
+        reason = proof.obstacle or "max_shots is spent"
+        notes = (f"No state above {far:g} was found, and OPT < {close:g} is unproven: {reason}.",)
+    run.report("deciding", run.num_qubits, (estimate.value,), interval)
+    return ProductDecision(
+        verdict=verdict,
+        opt_interval=interval,
+        state=ProductState(witness),
+        fidelity=estimate.value,
+        fidelity_interval=estimate.interval,
+        close=close,
+        far=far,
+        usage=run.budget.usage,
+        stop_reason="max_shots"
+        if search.budget.cut_short and verdict == "undecided"
+        else "converged",
+        history=tuple(run.history),
+        epsilon=epsilon,
+        delta=delta,
+        notes=notes,
+    )
+
+
+def _bound_a_block(search: Search, proof: Proof, close: float) -> Planner[None]:
+    """Find first qubits whose own OPT lies between 2/3 and ``close``, and prove that it does.
+
+    Adding a qubit never raises OPT, so on the way from a near-product block to a far state some
+    block falls in that range, unless one qubit jumps across it. The bound above 2/3 applies there.
+    """
+    run = search.run
+    if close <= MIN_LOCAL_FIDELITY or run.readout is not None:
+        return
+    middle, error = (UNIQUE_OPTIMUM + close) / 2, BLOCK_RESOLUTION * (close - UNIQUE_OPTIMUM)
+    block = None
+    for _ in range(BLOCK_ATTEMPTS):
+        shots = search.budget.shots(1 / error**2)
+        (bits,) = yield Batch((Experiment(search.best[None].copy()),), shots)
+        fidelities = np.logical_and.accumulate(~bits[0], axis=1).mean(axis=0)
+        choice = int(np.argmin(abs(fidelities - middle)))
+        value = float(fidelities[choice])
+        allowed = proof.slope_allowed((value - error, value + error), min(close, 1 - error))
+        if not allowed:
+            return
+        if block is not None and abs(fidelities[len(block) - 1] - value) <= error:
+            yield from proof.flatten(block, allowed)
+            yield from proof.bound_slope(Root(block, search.best[block]), allowed, close)
+            return
+        block, search.fidelity = np.arange(choice + 1), value
+        yield from converge(search, block)

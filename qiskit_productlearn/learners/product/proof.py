@@ -1,0 +1,193 @@
+"""Upper bounds on OPT from the data, and the measurements that tighten them."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from qiskit_productlearn.estimation.schemes.interface import Root
+from qiskit_productlearn.estimation.slope import measure_slope
+from qiskit_productlearn.estimation.tomography import Marginal, measure_marginals
+from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.high_fidelity import converge
+from qiskit_productlearn.optimization.small_matrices import local_optima
+from qiskit_productlearn.proofs.deviations import leakage, tomography_deviation
+from qiskit_productlearn.proofs.optimum import local_bound_over, operator_bound
+from qiskit_productlearn.protocol.run import Planner
+
+# Tomography's variance grows 1.5-fold a qubit, and the classical proof far faster.
+MAX_SUBSYSTEM = 4
+# Up to this size the whole state is one subsystem, whose bound closes at any OPT.
+MAX_WHOLE = 5
+OPTIMISER_STARTS = 24
+# The classical proof may add this share of the statistical margin.
+TOLERANCE_SHARE = 0.15
+# The share of the room below the goal that the margin is sized to fill; noise takes the rest.
+MARGIN_SHARE = 0.7
+# Each tomography has this many times the shots of the last: hopeless cases then show early.
+MIN_GROWTH, MAX_GROWTH = 1.5, 8
+FIRST_SHOTS = 3000
+# The bound above 2/3 needs shots that grow as 1/(F − 2/3), so it is not tried below this.
+MIN_LOCAL_FIDELITY = 0.69
+LOCAL_ATTEMPTS = 4
+# The true ‖z‖², and the bias, as shares of what the goal allows.
+SLOPE_SHARE, BIAS_SHARE = 0.25, 0.2
+# A job's bits must fit in memory: this is shots times qubits.
+MAX_JOB_BITS = 10**9
+
+
+@dataclass(frozen=True, eq=False)
+class _Subsystem:
+    """A marginal, the estimate of its own OPT, and the statistical margin on that."""
+
+    marginal: Marginal
+    optimum: float
+    margin: float
+
+
+@dataclass
+class Proof:
+    """The least upper bound on OPT so far. All its steps together fail with chance ≤ ``delta``.
+
+    Attributes:
+        obstacle: Why the last attempt at a tighter bound stopped.
+    """
+
+    search: Search
+    delta: float
+    upper: float = 1.0
+    obstacle: str = ""
+    _looks: int = 0
+    _subsystems: list[_Subsystem] = field(default_factory=list)
+
+    def spend(self) -> float:
+        """The failure chance for one more look at fresh data. These sum to less than delta."""
+        self._looks += 1
+        return self.delta / (self._looks * (self._looks + 1))
+
+    @property
+    def margin(self) -> float:
+        """The statistical margin of the best subsystem bound."""
+        best = min(self._subsystems, key=lambda s: s.optimum + s.margin, default=None)
+        return 1.0 if best is None else best.margin
+
+    def add_marginals(self, marginals: list[Marginal]) -> None:
+        """Use OPT(ρ) ≤ OPT(ρ_S), for the runs S of adjacent qubits in the marginals."""
+        run = self.search.run
+        largest = run.num_qubits if run.num_qubits <= MAX_WHOLE else MAX_SUBSYSTEM
+        windows = [
+            marginal.restricted(range(start, start + size))
+            for marginal in marginals
+            for size in range(1, min(largest, len(marginal.qubits)) + 1)
+            for start in range(len(marginal.qubits) - size + 1)
+        ]
+        share = self.spend() / len(windows)
+        self._subsystems = []
+        for size in sorted({len(window.qubits) for window in windows}):
+            # Of each size, only the window with the lowest top eigenvalue is worth solving.
+            window = min(
+                (window for window in windows if len(window.qubits) == size),
+                key=lambda window: np.linalg.eigvalsh(window.matrix)[-1],
+            )
+            optimum = float(local_optima(window.matrix, OPTIMISER_STARTS, run.rng)[0][0])
+            margin = tomography_deviation(run.readout, window.qubits, window.shots, share)
+            self._subsystems.append(_Subsystem(window, optimum, margin))
+        best = min(self._subsystems, key=lambda s: s.optimum + s.margin)
+        if best.optimum + best.margin < self.upper:
+            tolerance = TOLERANCE_SHARE * best.margin
+            bound = operator_bound(best.marginal.matrix, tolerance=tolerance, attained=best.optimum)
+            self.upper = min(self.upper, bound + best.margin)
+
+    def tighten_marginals(self, goal: float, known: float) -> Planner[list[Marginal] | None]:
+        """One more round of tomography, sized to bring the bound down to ``goal``.
+
+        ``known`` is a fidelity that some product state seems to reach. Returns the marginals, or
+        None if no subsystem can meet the goal.
+        """
+        run = self.search.run
+        shots: float = FIRST_SHOTS
+        if self._subsystems:
+            rooms = [goal - max(known, s.optimum - s.margin) for s in self._subsystems]
+            growths = [
+                (subsystem.margin / (MARGIN_SHARE * room)) ** 2
+                for subsystem, room in zip(self._subsystems, rooms, strict=True)
+                if room > 0
+            ]
+            if not growths:
+                lowest = min(self._subsystems, key=lambda subsystem: subsystem.optimum)
+                self.obstacle = (
+                    f"the best small subsystem, qubits {lowest.marginal.qubits.tolist()}, is "
+                    f"itself within fidelity {lowest.optimum:.2f} of a product state"
+                )
+                return None
+            growth = min(MAX_GROWTH, max(MIN_GROWTH, min(growths)))
+            shots = growth * self._subsystems[0].marginal.shots
+        if not self._fits(shots):
+            return None
+        size = run.num_qubits if run.num_qubits <= MAX_WHOLE else MAX_SUBSYSTEM
+        blocks = np.split(np.arange(run.num_qubits), range(size, run.num_qubits, size))
+        marginals = yield from measure_marginals(run, blocks, math.ceil(shots))
+        self.add_marginals(marginals)
+        return marginals
+
+    def lower_to(self, goal: float, known: float, shots: float = math.inf) -> Planner[None]:
+        """Repeat tomography until the bound is below ``goal``, can't be, or ``shots`` are used."""
+        run = self.search.run
+        limit = run.budget.usage.shots + shots
+        while self.upper >= goal and run.budget.usage.shots < limit:
+            if (yield from self.tighten_marginals(goal, known)) is None:
+                return
+
+    def slope_allowed(self, fidelity: tuple[float, float], goal: float) -> float:
+        """The largest ‖z‖ at which a root with this fidelity proves the goal; 0 if none does."""
+        if self.search.run.readout is not None or fidelity[0] < MIN_LOCAL_FIDELITY:
+            return 0.0
+        if not fidelity[1] < goal < 1:
+            return 0.0
+        return float(brentq(lambda z_norm: local_bound_over(fidelity, z_norm) - goal, 0, 1))
+
+    def flatten(self, qubits: np.ndarray, allowed: float) -> Planner[None]:
+        """Improve the search's best state on ``qubits`` until its ‖z‖ is well below ``allowed``."""
+        finer = replace(self.search, epsilon=SLOPE_SHARE * allowed**2)
+        finer.best = self.search.best
+        yield from converge(finer, qubits)
+        self.search.fidelity = finer.fidelity
+
+    def bound_slope(
+        self, root: Root, allowed: float, goal: float, fidelity: tuple[float, float] = (0, 1)
+    ) -> Planner[None]:
+        """Use the paper's bound above 2/3, given an interval for the root's fidelity if known."""
+        size = len(root.qubits)
+        groups, effort = min(2, size), 1.0
+        for _ in range(LOCAL_ATTEMPTS):
+            delta = self.spend()
+            shots = math.ceil(effort * slope_shots(size, allowed, delta))
+            if not self._fits(shots * (2 * groups + 1)):
+                return
+            slope = yield from measure_slope(self.search.run, root, groups, shots, delta)
+            interval = max(fidelity[0], slope.fidelity[0]), min(fidelity[1], slope.fidelity[1])
+            self.upper = min(self.upper, local_bound_over(interval, slope.z_norm))
+            if self.upper <= goal:
+                return
+            before = groups
+            while groups < size and leakage(slope.bits, groups, delta)[0] > BIAS_SHARE * allowed:
+                groups = min(size, 2 * groups)
+            effort *= 2 if groups == before else 1
+        self.obstacle = "the slope at the state could not be shown to be small enough"
+
+    def _fits(self, shots: float) -> bool:
+        run = self.search.run
+        if shots > run.budget.spendable:
+            self.search.budget.cut_short = True
+            self.obstacle = f"the next step needs {shots:,.0f} shots, more than max_shots leaves"
+        elif shots * run.num_qubits > MAX_JOB_BITS:
+            self.obstacle = f"the next step needs {shots:,.0f} shots in one job; raise epsilon"
+        else:
+            return True
+        return False
+
+
+def slope_shots(size: int, allowed: float, delta: float) -> float:
+    """Shots a setting, for the noise in ‖ẑ‖ and the margin on it to fit in ``allowed``."""
+    return (math.sqrt(size / 2) + math.sqrt(math.log(3 / delta))) ** 2 / (MARGIN_SHARE * allowed**2)

@@ -1,0 +1,1 @@
+"""The heuristic search that the product-state learners share."""

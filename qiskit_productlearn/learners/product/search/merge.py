@@ -1,0 +1,65 @@
+"""Covers grown over subsystems (``alg:outer_loop``), in tree order or as the paper's sweep.
+
+A good state on A∪B is good on A and on B. So the search for A∪B starts from the pairs of members
+of the two covers.
+"""
+
+import itertools
+
+import numpy as np
+
+from qiskit_productlearn.estimation.schemes.interface import Root
+from qiskit_productlearn.learners.product.search.candidates import Candidate, Cover
+from qiskit_productlearn.learners.product.search.climb import climb
+from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.leaves import empty_cover
+from qiskit_productlearn.learners.product.search.rules import CoverRules
+from qiskit_productlearn.protocol.run import Planner
+
+# All-zero shots that a member of a half should see when the pairs are first measured.
+PAIR_HITS = 80
+# Under a budget the merges take this share of it, and the pairs this share of their merge.
+MERGE_SHARE, PAIR_SHARE = 0.55, 0.15
+# A later level has larger blocks, so it counts this many times as much as the present one.
+LATER_LEVELS = 1.5
+
+
+def grow_cover(search: Search, covers: list[Cover], rules: CoverRules) -> Planner[Cover]:
+    """Merge covers of adjacent blocks into one: all pairs at once, or in a sweep only the first.
+
+    The result has no members, and may span fewer qubits, if some block has none.
+    """
+    if len(covers) == 1:
+        covers = [empty_cover(), *covers]
+    with search.budget.phase(MERGE_SHARE):
+        while len(covers) > 1 and all(cover.members for cover in covers):
+            count = 1 if rules.sweep else len(covers) // 2
+            levels = len(covers) - 1 if rules.sweep else (len(covers) - 1).bit_length()
+            pairs = [(covers[2 * k], covers[2 * k + 1]) for k in range(count)]
+            with search.budget.phase(1 / (LATER_LEVELS * (levels - 1) + 1)):
+                merged = yield from _pair_up(search, pairs, rules)
+                covers = merged + covers[2 * count :]
+                yield from climb(search, merged, rules, final=len(covers) == 1)
+    return min(covers, key=lambda cover: len(cover.members))
+
+
+def _pair_up(
+    search: Search, pairs: list[tuple[Cover, Cover]], rules: CoverRules
+) -> Planner[list[Cover]]:
+    """Measure all pairs of members directly, and keep the promising ones."""
+    groups = [
+        [
+            Root(
+                np.concatenate([left.qubits, right.qubits]), np.concatenate([a.vectors, b.vectors])
+            )
+            for a, b in itertools.product(left.members, right.members)
+        ]
+        for left, right in pairs
+    ]
+    scale = min(rules.scale(cover.members) for pair in pairs for cover in pair)
+    probes = yield from search.probe(groups, PAIR_HITS / scale, PAIR_SHARE)
+    covers = []
+    for roots, results in zip(groups, probes, strict=True):
+        pool = [Candidate(root.vectors, found) for root, found in zip(roots, results, strict=True)]
+        covers.append(Cover(roots[0].qubits, rules.shortlist(pool)))
+    return covers

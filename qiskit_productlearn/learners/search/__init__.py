@@ -1,1 +1,0 @@
-"""The search and the proofs that the product-state learners share."""

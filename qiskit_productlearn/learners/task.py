@@ -1,0 +1,85 @@
+"""What every learner does before its first batch, said once."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, ParamSpec, get_args
+
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn._checks import check_epsilon, check_fraction
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.driver import drive
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.run import Planner, Run, T
+
+P = ParamSpec("P")
+
+# Every learner takes these, and none of them shapes its batches beyond the random draws.
+RUN_OPTIONS = ("seed", "callback", "progress")
+RUN_OPTIONS_HELP = """
+    seed: Fixes the planner's choices and the samples of the default simulator.
+    callback: Called with a :class:`Progress` after each step.
+    progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+"""
+
+
+@dataclass(frozen=True)
+class Task(Generic[T]):
+    """A learner call that is checked and has not run.
+
+    Attributes:
+        typical: What it usually costs.
+        problem: The options that a checkpoint belongs to. A learner gives only those that differ
+            from its arguments; ``None`` leaves one out.
+    """
+
+    plan: Callable[[Run], Planner[T]]
+    typical: Usage
+    problem: Mapping[str, Any] = field(default_factory=dict)
+
+
+def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
+    """The public learner of a function that checks its own options and describes its task.
+
+    That function gets a ``StateSource``, and ``epsilon`` and ``delta`` as checked floats.
+    """
+    signature = inspect.signature(describe)
+
+    def prepare(*args: Any, **kwargs: Any) -> tuple[StateSource, Task[T], dict[str, Any]]:
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        given = bound.arguments
+        if "epsilon" in given:
+            check_epsilon(given["epsilon"])
+            given["epsilon"] = float(given["epsilon"])
+        check_fraction("delta", given["delta"])
+        given["delta"], given["source"] = float(given["delta"]), _as_source(given["source"])
+        task = describe(*bound.args, **bound.kwargs)
+        source, options = given.pop("source"), {name: given.pop(name) for name in RUN_OPTIONS}
+        problem = {"learner": describe.__name__, **given, **task.problem}
+        problem = {name: value for name, value in problem.items() if value is not None}
+        return source, replace(task, problem=problem), options
+
+    @functools.wraps(describe)
+    def learn(*args: P.args, **kwargs: P.kwargs) -> T:
+        source, task, options = prepare(*args, **kwargs)
+        return drive(source, task.plan, task.problem, **options)
+
+    learn.__doc__ = inspect.cleandoc(describe.__doc__ or "")
+    learn.__doc__ += RUN_OPTIONS_HELP if "Args:" in learn.__doc__ else ""
+    (result,) = get_args(signature.return_annotation)
+    learn.__annotations__ = {**describe.__annotations__, "return": result}
+    vars(learn).update(_prepare=prepare, __signature__=signature.replace(return_annotation=result))
+    return learn
+
+
+def _as_source(source: object) -> StateSource:
+    """Wrap a bare circuit, to run on Aer."""
+    if not isinstance(source, StateSource | QuantumCircuit):
+        raise TypeError(
+            f"source must be a QuantumCircuit or a StateSource, got {type(source).__name__}; "
+            "for a known state use closest_product_state"
+        )
+    return source if isinstance(source, StateSource) else StateSource(source)

@@ -1,0 +1,1 @@
+"""Every inequality that a proven statement rests on. Nothing here is a heuristic."""

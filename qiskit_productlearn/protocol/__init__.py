@@ -1,0 +1,1 @@
+"""What passes between a planner and its source: batches, the budget and the calibration."""

@@ -1,0 +1,86 @@
+"""Per-qubit readout calibration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from qiskit_productlearn.protocol.batch import Experiment
+
+# The first calibration is sized for this flip rate. The final estimate adds to it if need be.
+TYPICAL_FLIP_RATE = 0.015
+MIN_CALIBRATION_SHOTS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """Measured flip rates: ``flips[q, b]`` is how often qubit q in state b read as 1 − b.
+
+    Attributes:
+        shots: How often each of the two states was measured.
+    """
+
+    flips: np.ndarray
+    shots: int
+
+    @classmethod
+    def from_bits(cls, bits: np.ndarray) -> Readout:
+        """Decode the (settings, shots, qubits) outcomes of :func:`calibration`."""
+        zeros, ones = bits[0::2], bits[1::2]
+        flips = np.stack([zeros.mean(axis=(0, 1)), 1 - ones.mean(axis=(0, 1))], axis=1)
+        return cls(flips, zeros.shape[0] * zeros.shape[1])
+
+    def pooled(self, other: Readout) -> Readout:
+        """The calibration from the shots of both."""
+        shots = self.shots + other.shots
+        return Readout((self.shots * self.flips + other.shots * other.flips) / shots, shots)
+
+    @property
+    def inverse(self) -> np.ndarray:
+        """An (n, 2, 2) array: ``inverse[q, b, seen]`` is unbiased for "qubit q was in state b"."""
+        zero, one = self.flips.T
+        return np.linalg.inv(np.array([[1 - zero, one], [zero, 1 - one]]).transpose(2, 0, 1))
+
+    @property
+    def score_range(self) -> tuple[float, float]:
+        """The least and the greatest corrected score of "all qubits are 0" that a shot can have.
+
+        The greatest is about the factor by which the correction multiplies the shots needed.
+        """
+        weights = self.inverse[:, 0]
+        top = float(weights[:, 0].prod())
+        return top * float((weights[:, 1] / weights[:, 0]).min()), top
+
+    def error(self, fidelity: float, delta: float, shots: int | None = None) -> float:
+        """How far the calibration's own noise moves a corrected fidelity, except with chance δ.
+
+        Let aᵢ and bᵢ be the flip rates of 0 and 1, and Dᵢ = 1 − aᵢ − bᵢ. To first order their
+        errors move the estimate by F·Σ Δaᵢ/Dᵢ − Σ P(eᵢ)·Δbᵢ/Dᵢ, and Σ P(eᵢ) ≤ 1 − F.
+
+        Args:
+            shots: The size of the calibration, if it is to differ from the present one.
+        """
+        shots = shots or self.shots
+        z = -float(ndtri(delta / 2))
+        gain = 1 / (1 - self.flips.sum(axis=1, keepdims=True)) ** 2
+        variances = gain * self.flips * (1 - self.flips) / shots
+        # As in Wilson's interval: seeing no flip does not show that there are none.
+        unseen = float(gain.max()) * (z / shots) ** 2
+        scale = math.expm1(min(z * math.sqrt(variances[:, 0].sum() + unseen), 50))
+        leak = z * math.sqrt(variances[:, 1].max() + unseen)
+        return math.hypot(fidelity * scale, (1 - fidelity) * leak)
+
+
+def calibration(num_qubits: int, repeats: int = 1) -> Experiment:
+    """Measure ``|0…0⟩`` so that it should read all zeros, then all ones, ``repeats`` times over."""
+    bases = np.broadcast_to(np.eye(2, dtype=complex)[:, None], (2, num_qubits, 2))
+    return Experiment(np.tile(bases, (repeats, 1, 1)), prepare=False)
+
+
+def calibration_shots(num_qubits: int, epsilon: float, delta: float) -> int:
+    """Shots for each of the two settings, to leave a typical device an error of ε/√2."""
+    variance = num_qubits * TYPICAL_FLIP_RATE
+    return max(MIN_CALIBRATION_SHOTS, math.ceil(2 * variance * (ndtri(delta / 4) / epsilon) ** 2))

@@ -1,0 +1,67 @@
+"""What a planner may know about its run: never the circuit, the sampler or the amplitudes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from qiskit_productlearn._storage import Storable
+from qiskit_productlearn.protocol.batch import Batch, Usage
+from qiskit_productlearn.protocol.budget import Budget
+from qiskit_productlearn.protocol.readout import Readout
+
+T = TypeVar("T")
+
+# Yields batches, is sent each batch's bits, and returns a T.
+Planner: TypeAlias = Generator[Batch, list[np.ndarray], T]
+
+
+@dataclass(frozen=True)
+class Progress(Storable):
+    """One step of a run, as passed to ``callback`` and kept in ``history``.
+
+    Attributes:
+        stage: What the learner has just done, in words.
+        usage: The cost so far.
+        qubits: How many qubits the current candidates span.
+        fidelities: Working estimates for those candidates, best first. They steer the search, so
+            they lean high and carry no guarantee.
+        interval: A confidence interval for OPT, once there is one.
+    """
+
+    stage: str
+    usage: Usage
+    qubits: int = 0
+    fidelities: tuple[float, ...] = ()
+    interval: tuple[float, float] | None = None
+
+
+@dataclass
+class Run:
+    """The state of one learner call.
+
+    Attributes:
+        readout: The calibration, when the readout is mitigated.
+    """
+
+    num_qubits: int
+    rng: np.random.Generator
+    readout: Readout | None = None
+    budget: Budget = field(default_factory=Budget)
+    history: list[Progress] = field(default_factory=list)
+    listener: Callable[[Progress], object] | None = None
+
+    def report(
+        self,
+        stage: str,
+        qubits: int = 0,
+        fidelities: tuple[float, ...] = (),
+        interval: tuple[float, float] | None = None,
+    ) -> None:
+        """Record a step and tell the listener."""
+        self.history.append(Progress(stage, self.budget.usage, qubits, fidelities, interval))
+        if self.listener is not None:
+            self.listener(self.history[-1])

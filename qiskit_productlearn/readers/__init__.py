@@ -1,0 +1,1 @@
+"""Users' files. Nothing in one is ever executed or unpickled."""

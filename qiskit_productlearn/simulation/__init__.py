@@ -1,0 +1,1 @@
+"""The default source of outcomes, on Aer."""

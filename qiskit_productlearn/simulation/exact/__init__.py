@@ -1,0 +1,1 @@
+"""The exact state of a circuit, for the known-state solver."""

@@ -1,0 +1,197 @@
+"""The default source of outcomes: Aer, with shared states simulated once."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import Initialize
+
+from qiskit_productlearn._parallel import Shared
+from qiskit_productlearn.compilation.compiler import STANDARD_GATES, Pub, Segment, translate
+from qiskit_productlearn.compilation.operations import (
+    Op,
+    is_unitary,
+    light_cone,
+    to_circuit,
+    to_ops,
+)
+from qiskit_productlearn.simulation.aer import (
+    SEED_STRIDE,
+    Method,
+    State,
+    Task,
+    is_drawn_directly,
+    sample,
+)
+from qiskit_productlearn.simulation.noise import Noise
+from qiskit_productlearn.simulation.snapshots import MAX_VECTOR_QUBITS, Snapshot, Snapshots
+
+# What a noiseless simulation takes without synthesis.
+SIMULATOR_GATES = STANDARD_GATES | {"unitary", "state_preparation"}
+# A state preparation of this many amplitudes is slow to synthesise.
+LOADED_AMPLITUDES = 2**8
+# Long enough to hide the cost of a call, short enough to spread over workers and to heed Ctrl-C.
+TASK_SECONDS = 0.5
+# Shot-by-shot work is what clusters are for, so even a small job is cut into enough tasks to keep
+# several workers equally busy.
+SLOW_TASKS = 32
+SHORTEST_TASK_SECONDS = 0.15
+# Aer copies the state for every setting of a call, and holds every shot as a string.
+TASK_BYTES = 2**27
+TASK_SHOTS = 2**17
+# Snapshots beyond the preparation's are dropped, oldest first, past either limit.
+CACHE_BYTES = 2**29
+CACHE_ENTRIES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class _Cached:
+    snapshot: Snapshot
+    shared: Shared[State]
+
+
+class Simulator:
+    """Runs the jobs of one source. The outcomes depend on the seed alone, not on the workers."""
+
+    def __init__(
+        self, root: Segment, num_qubits: int, noise: Noise | None, executor: Executor | None
+    ) -> None:
+        self._root = root
+        self._num_qubits = num_qubits
+        self._noise = noise
+        self._executor = executor
+        self._snapshots = Snapshots()
+        self._cache: OrderedDict[Segment, _Cached] = OrderedDict()
+
+    def run(self, pubs: Sequence[Pub], shots: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """The (settings, shots, wires) outcomes of each PUB."""
+        uses: Counter[Segment] = Counter()
+        for pub in pubs:
+            uses.update(dict.fromkeys(pub.segment.chain(), len(pub.bases)))
+        outcomes = [np.empty((len(pub.bases), shots, len(pub.wires)), bool) for pub in pubs]
+        flips = []
+        work: dict[Shared[State], list[tuple[Task, np.ndarray]]] = {}
+        for pub, bits in zip(pubs, outcomes, strict=True):
+            snapshot, shared = self._snapshot(pub, uses)
+            bases = pub.bases
+            if self._noise is not None:
+                bases, chances = self._noise.measurement(bases, pub.wires)
+                flips.append(chances)
+            tasks = self._tasks(pub, snapshot, bases, bits, rng)
+            work.setdefault(shared, []).extend(tasks)
+        for shared, items in work.items():
+            results = shared.map(sample, [task for task, _ in items])
+            for (_, destination), result in zip(items, results, strict=True):
+                destination[...] = result
+        for bits, chances in zip(outcomes, flips, strict=False):
+            for setting, chance in zip(bits, chances, strict=True):
+                setting ^= rng.random(setting.shape) < np.where(setting, chance[:, 1], chance[:, 0])
+        return outcomes
+
+    def _tasks(
+        self,
+        pub: Pub,
+        snapshot: Snapshot,
+        bases: np.ndarray,
+        bits: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Iterator[tuple[Task, np.ndarray]]:
+        """Cut a PUB into tasks, each with the part of ``bits`` that it fills."""
+        by_shot = snapshot.by_shot
+        classical = pub.segment.chain()[0].circuit if by_shot else None
+        circuit = to_circuit(snapshot.pending, snapshot.qubits, classical)
+        position = {label: index for index, label in enumerate(snapshot.qubits)}
+        wires = [position[wire] for wire in pub.wires]
+        shots = bits.shape[1]
+        longest, seconds = TASK_SHOTS, TASK_SECONDS
+        if by_shot:
+            share = len(bases) * snapshot.seconds(shots) / SLOW_TASKS
+            seconds = min(max(share, SHORTEST_TASK_SECONDS), 2 * TASK_SECONDS)
+            longest = min(SEED_STRIDE, math.ceil(seconds / snapshot.seconds(1)))
+        length = math.ceil(shots / math.ceil(shots / longest))
+        count = TASK_SHOTS / length
+        method = snapshot.state.method
+        # A density matrix shares work between its settings, so they stay together.
+        if method != Method.DENSITY:
+            count = min(count, seconds / snapshot.seconds(length))
+        if by_shot or not is_drawn_directly(method, len(position)):
+            nbytes = snapshot.state.nbytes + 1000 * (len(snapshot.pending) + 2 * len(position))
+            count = min(count, TASK_BYTES / nbytes)
+        step = math.ceil(len(bases) / math.ceil(len(bases) / max(1, int(count))))
+        threads = 0 if self._executor is None else 1
+        for first in range(0, len(bases), step):
+            for start in range(0, shots, length):
+                part = bits[first : first + step, start : start + length]
+                seed = int(rng.integers(2**62))
+                settings = bases[first : first + step]
+                yield Task(circuit, wires, settings, part.shape[1], seed, by_shot, threads), part
+
+    def _snapshot(self, pub: Pub, uses: Counter[Segment]) -> tuple[Snapshot, Shared[State]]:
+        """Simulate the segments that several settings use, and leave the others pending."""
+        chain = pub.segment.chain()
+        shared = max(1, sum(uses[segment] > 1 for segment in chain))
+        known = max((i + 1 for i in range(shared) if chain[i] in self._cache), default=0)
+        if not known:
+            self._keep(chain[0], self._prepare(chain[0]))
+            known = 1
+        self._cache.move_to_end(chain[known - 1])
+        cached = self._cache[chain[known - 1]]
+        for segment in chain[known:shared]:
+            snapshot = self._snapshots.extend(cached.snapshot, self._ops(segment), (), True)
+            cached = self._keep(segment, snapshot)
+        ops = [op for segment in chain[shared:] for op in self._ops(segment)]
+        snapshot = self._snapshots.extend(cached.snapshot, ops, pub.wires, len(pub.bases) > 1)
+        if snapshot.state is cached.snapshot.state:
+            return snapshot, cached.shared
+        return snapshot, Shared(self._executor, snapshot.state)
+
+    def _keep(self, segment: Segment, snapshot: Snapshot) -> _Cached:
+        stages = [key for key in self._cache if key is not self._root]
+        while stages and (
+            len(stages) >= CACHE_ENTRIES
+            or sum(self._cache[key].snapshot.state.nbytes for key in stages) > CACHE_BYTES
+        ):
+            del self._cache[stages.pop(0)]
+        self._cache[segment] = _Cached(snapshot, Shared(self._executor, snapshot.state))
+        return self._cache[segment]
+
+    def _prepare(self, root: Segment) -> Snapshot:
+        wires = root.places[: self._num_qubits]
+        circuit = root.circuit
+        if self._noise is not None:
+            circuit = self._noise.relax(circuit)
+        ops = light_cone(self._noisy_ops(circuit, root.qubits), wires)
+        width = len({*wires, *(label for op in ops for label in op.qubits)})
+        loadable = width <= MAX_VECTOR_QUBITS and is_unitary(ops)
+        return self._snapshots.start(list(_for_aer(ops, loadable)), wires)
+
+    def _ops(self, stage: Segment) -> list[Op]:
+        return list(_for_aer(self._noisy_ops(stage.circuit, stage.qubits), loadable=False))
+
+    def _noisy_ops(self, circuit: QuantumCircuit, physical: Sequence[int]) -> list[Op]:
+        if self._noise is not None:
+            circuit = self._noise.insert(circuit, physical)
+        # A device or a noise model may have gates that Aer lacks.
+        return to_ops(translate(circuit, SIMULATOR_GATES), physical)
+
+
+def _for_aer(ops: list[Op], loadable: bool) -> Iterator[Op]:
+    """Synthesise state preparations, except large ones on fresh qubits, which Aer just loads."""
+    touched: set[float] = set()
+    for op in ops:
+        instruction, qubits, _ = op
+        if instruction.name != "state_preparation":
+            yield op
+        elif (
+            loadable and len(instruction.params) >= LOADED_AMPLITUDES and touched.isdisjoint(qubits)
+        ):
+            yield Op(Initialize(instruction.params), qubits)
+        else:
+            yield from to_ops(translate(to_circuit([op], qubits), STANDARD_GATES), qubits)
+        touched.update(qubits)

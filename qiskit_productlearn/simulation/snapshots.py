@@ -1,0 +1,216 @@
+"""Choose a simulation method, and simulate once whatever is the same in every shot."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from qiskit.circuit import Instruction
+from qiskit.quantum_info import Kraus
+
+from qiskit_productlearn.compilation.operations import (
+    Op,
+    gates_of,
+    is_dynamic,
+    is_unitary,
+    line_order,
+    purified,
+    to_circuit,
+)
+from qiskit_productlearn.simulation.aer import Method, State, evolve
+
+# Up to here a state vector is the faster even for a product state.
+NARROW_QUBITS = 12
+# 1 GiB, of which Aer makes a few copies.
+MAX_VECTOR_QUBITS = 26
+# 256 MiB. Above this, simulating shot by shot is the faster.
+MAX_DENSITY_QUBITS = 12
+# The same, for a density matrix that serves a single setting or has a purification.
+CHEAP_DENSITY_QUBITS = 10
+# The most that the squared bond dimensions may add up to: about a millisecond a shot.
+MAX_MPS_SIZE = 2**19
+# The bonds are looked at whenever the gates since the last look may have cost this much, counted
+# in cubed bond dimensions: a fraction of a second.
+MPS_WORK_BETWEEN_CHECKS = 2**24
+# The method is chosen for settings of this many shots.
+TYPICAL_SHOTS = 100
+
+# Gates that at most double a bond.
+CONTROLLED_GATES = frozenset({"cx", "cy", "cz", "cp", "ccx", "ecr", "rxx", "ryy", "rzz"})
+DEPHASE = Kraus([np.diag([1, 0]), np.diag([0, 1])]).to_instruction()
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A simulated state, and the operations that each setting or shot must still apply to it.
+
+    Attributes:
+        qubits: The label of each of Aer's qubits.
+        history: All operations from ``|0…0⟩`` on, to start again with another method.
+    """
+
+    state: State
+    qubits: tuple[float, ...]
+    history: list[Op]
+    pending: list[Op] = field(default_factory=list)
+
+    @property
+    def by_shot(self) -> bool:
+        """Whether Aer must simulate ``pending`` anew for every shot."""
+        return self.state.method != Method.DENSITY and not is_unitary(self.pending)
+
+    def seconds(self, shots: int) -> float:
+        """About the time that one setting takes."""
+        width, method = len(self.qubits), self.state.method
+        if method == Method.DENSITY:
+            return 4**width * (2e-10 + 5e-9 * len(self.pending)) + 1e-7 * shots
+        size = float(np.sum(self.state.bonds**2)) if method == Method.MPS else None
+        gates = len(self.pending) * (2e-5 if method == Method.MPS else 2e-6 + 2e-9 * 2**width)
+        if self.by_shot:
+            return shots * (gates + width * (5e-6 if method == Method.MPS else 4e-9 * 2**width))
+        return gates + _sampling_seconds(width, shots, size)
+
+
+def _sampling_seconds(width: int, shots: int, mps_size: float | None) -> float:
+    """The time for one setting, fitted to measurements."""
+    if mps_size is None:
+        return 5e-4 + 3e-8 * 2.0 ** min(width, 64) + 2e-6 * shots
+    return 2e-5 * width + 5e-8 * mps_size + shots * (5e-7 * width + 2e-9 * mps_size)
+
+
+class Snapshots:
+    """Makes the snapshots of one source."""
+
+    def __init__(self) -> None:
+        self._kraus: dict[str, Instruction] = {}
+
+    def start(self, ops: list[Op], wires: Iterable[float], shared: bool = True) -> Snapshot:
+        """Simulate ``ops`` from ``|0…0⟩``.
+
+        Args:
+            wires: Qubits to include even if they are idle.
+            shared: Whether several settings will use the result.
+        """
+        wires = tuple(wires)
+        qubits = line_order(ops, wires)
+        if is_unitary(ops):
+            return Snapshot(_pure_state(ops, qubits) or _refuse(len(qubits)), qubits, ops)
+        dense = len(qubits) <= _density_limit(shared) and not is_dynamic(ops)
+        if not (dense and len(qubits) <= CHEAP_DENSITY_QUBITS) and (gates := purified(ops)):
+            wider = line_order(gates, wires)
+            if state := _pure_state(gates, wider, max_vector=max(len(qubits), NARROW_QUBITS) + 6):
+                return Snapshot(state, wider, ops)
+        if dense:
+            circuit = to_circuit(self._as_channels(ops), qubits)
+            return Snapshot(evolve(State(Method.DENSITY), circuit), qubits, ops)
+        method = Method.VECTOR
+        if len(qubits) > NARROW_QUBITS:
+            method = (_pure_state(list(gates_of(ops)), qubits) or _refuse(len(qubits))).method
+        return Snapshot(State(method), qubits, ops, ops)
+
+    def extend(
+        self, base: Snapshot, ops: list[Op], wires: Iterable[float], shared: bool
+    ) -> Snapshot:
+        """``base`` followed by ``ops``, which are simulated now if the result is ``shared``."""
+        touched = {*wires, *(label for op in ops for label in op.qubits)}
+        qubits = (*base.qubits, *sorted(touched.difference(base.qubits)))
+        if not ops and qubits == base.qubits:
+            return base
+        history, method, width = base.history + ops, base.state.method, len(qubits)
+        if method == Method.DENSITY:
+            fits = width <= _density_limit(shared)
+            ops = self._as_channels(ops)
+        else:
+            # A narrow state vector was chosen without a look at the entanglement.
+            widest = NARROW_QUBITS if len(base.qubits) <= NARROW_QUBITS else MAX_VECTOR_QUBITS
+            fits = method == Method.MPS or width <= widest
+            if not is_unitary(ops) and width <= _density_limit(shared):
+                fits &= is_dynamic(history)
+        snapshot = Snapshot(base.state, qubits, history, base.pending + ops)
+        if fits and (not shared or snapshot.by_shot):
+            return snapshot
+        if fits and method != Method.MPS:
+            return Snapshot(evolve(base.state, to_circuit(ops, qubits)), qubits, history)
+        if fits and (state := _evolve_mps(base.state, ops, qubits, MAX_VECTOR_QUBITS)):
+            return Snapshot(state, qubits, history)
+        return self.start(history, (label for label in qubits if label == int(label)), shared)
+
+    def _as_channels(self, ops: list[Op]) -> list[Op]:
+        """``ops`` in the form that a density matrix takes exactly, with nothing drawn at random."""
+        channels = []
+        for instruction, qubits, _ in ops:
+            if instruction.name == "quantum_channel":
+                error = instruction._quantum_error
+                if error.id not in self._kraus:
+                    self._kraus[error.id] = Kraus(error.to_quantumchannel()).to_instruction()
+                instruction = self._kraus[error.id]
+            if qubits:
+                channels.append(
+                    Op(DEPHASE if instruction.name == "measure" else instruction, qubits)
+                )
+        return channels
+
+
+def _density_limit(shared: bool) -> int:
+    return MAX_DENSITY_QUBITS if shared else CHEAP_DENSITY_QUBITS
+
+
+def _refuse(width: int) -> State:
+    raise ValueError(
+        f"the state is too large to simulate: its {width} qubits are too entangled for a matrix "
+        f"product state, and a state vector holds at most {MAX_VECTOR_QUBITS}. "
+        "Pass a sampler, or a device as backend"
+    )
+
+
+def _pure_state(
+    ops: list[Op], qubits: tuple[float, ...], max_vector: int = MAX_VECTOR_QUBITS
+) -> State | None:
+    """The state in the form that is the faster to sample, if it fits in either."""
+    max_vector = min(max_vector, MAX_VECTOR_QUBITS)
+    dense = len(qubits) <= NARROW_QUBITS or any(op.instruction.name == "initialize" for op in ops)
+    if not dense and (state := _evolve_mps(State(Method.MPS), ops, qubits, max_vector)):
+        return state
+    if len(qubits) > max_vector:
+        return None
+    return evolve(State(Method.VECTOR), to_circuit(ops, qubits))
+
+
+def _evolve_mps(
+    state: State, ops: list[Op], qubits: tuple[float, ...], max_vector: int
+) -> State | None:
+    """Apply ``ops`` exactly, or give up as soon as the MPS outgrows its limit or a state vector.
+
+    Aer cannot be interrupted, so the gates go to it in pieces whose cost is bounded beforehand.
+    """
+    width = len(qubits)
+    position = {label: index for index, label in enumerate(qubits)}
+    # Entry i bounds the log₂ of the bond to the left of qubit i.
+    ceiling = np.minimum(np.arange(width + 1), np.arange(width + 1)[::-1]).clip(max=64)
+    vector_seconds = _sampling_seconds(width, TYPICAL_SHOTS, None)
+    done = 0
+    while True:
+        bound = np.zeros(width + 1)
+        bound[1 : len(state.bonds) + 1] = np.log2(state.bonds)
+        work, end = 0.0, done
+        while end < len(ops) and work < MPS_WORK_BETWEEN_CHECKS:
+            instruction, labels, _ = ops[end]
+            end += 1
+            if len(labels) > 1:
+                places = [position[label] for label in labels]
+                low, high = min(places), max(places)
+                cuts = np.arange(low + 1, high + 1)
+                growth = 1 if instruction.name in CONTROLLED_GATES else len(labels)
+                outside = np.minimum(bound[low] + cuts - low, bound[high + 1] + high + 1 - cuts)
+                bound[cuts] = np.minimum(bound[cuts] + growth, np.minimum(outside, ceiling[cuts]))
+                work += np.sum(8 ** bound[cuts])
+        state = evolve(state, to_circuit(ops[done:end], qubits))
+        done = end
+        size = float(np.sum(state.bonds**2))
+        limit = vector_seconds if width <= max_vector else math.inf
+        if size > MAX_MPS_SIZE or _sampling_seconds(width, TYPICAL_SHOTS, size) > limit:
+            return None
+        if done == len(ops):
+            return state

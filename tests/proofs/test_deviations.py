@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from qiskit.quantum_info import random_density_matrix
+from scipy.stats import binom
+
+from qiskit_productlearn.estimation.schemes.interface import Root
+from qiskit_productlearn.estimation.slope import measure_slope
+from qiskit_productlearn.estimation.tomography import measure_marginals
+from qiskit_productlearn.proofs.deviations import tomography_deviation
+from qiskit_productlearn.proofs.intervals import (
+    bernstein_deviation,
+    binomial_interval,
+    bounded_mean_upper,
+)
+from qiskit_productlearn.protocol.readout import Readout
+from qiskit_productlearn.protocol.run import Run
+from qiskit_productlearn.states.qubits import random_vectors
+from tests import exact
+
+
+@pytest.mark.parametrize("chance", [0.0, 0.003, 0.2, 0.5, 0.97, 1.0])
+def test_scalar_bounds_have_exact_coverage(chance):
+    shots, delta = 150, 0.05
+    hits = np.arange(shots + 1)
+    weights = binom.pmf(hits, shots, chance)
+    lows, highs = np.transpose([binomial_interval(k, shots, delta) for k in hits])
+    assert weights @ ((lows <= chance) & (chance <= highs)) >= 1 - delta
+    tops = np.array([bounded_mean_upper(k / shots, shots, delta) for k in hits])
+    assert weights @ (chance <= tops) >= 1 - delta
+    margin = bernstein_deviation(chance * (1 - chance), 1, shots, delta)
+    assert weights @ (chance <= hits / shots + margin) >= 1 - delta
+
+
+def near(root, amplitudes):
+    vector = exact.frame(root) @ amplitudes
+    return np.outer(vector, vector.conj()) / np.vdot(vector, vector)
+
+
+@pytest.mark.parametrize("groups", [1, 2, 4])
+@pytest.mark.parametrize("hidden", [False, True])
+def test_slope_bound_holds_and_is_not_slack(groups, hidden):
+    rng = np.random.default_rng(groups)
+    root = random_vectors(rng, 4, 2)
+    amplitudes = 0.3 * random_vectors(rng, 16)
+    if hidden:
+        # ⟨e₀+e₁|ρ|e₁⟩ cancels most of z₀ when qubits 0 and 1 are in one group.
+        amplitudes = np.zeros(16, dtype=complex)
+        amplitudes[[1, 2, 3]] = 0.15, 0.15, -0.9
+    amplitudes[0] = 1
+    rho = near(root, amplitudes)
+    truth = np.linalg.norm(exact.in_frame(rho, root)[1 << np.arange(4), 0])
+    bounds = [
+        exact.answer(
+            measure_slope(Run(4, rng), Root(np.arange(4), root), groups, 20_000, 0.1), rho, rng
+        )
+        for _ in range(10)
+    ]
+    assert all(bound.z_norm >= truth for bound in bounds)
+    if groups == 4:
+        assert max(bound.z_norm for bound in bounds) < truth + 0.03
+
+
+@pytest.mark.parametrize("mitigated", [False, True])
+def test_tomography_rarely_understates_a_fidelity_by_the_margin(mitigated):
+    rng = np.random.default_rng(0)
+    state, qubits = random_vectors(rng, 2, 2), np.arange(2)
+    rho = 0.7 * near(state, np.eye(4)[0]) + 0.3 * random_density_matrix(4, seed=1).data
+    flips = np.array([[0.02, 0.08], [0.05, 0.03]]) if mitigated else None
+    shortfalls = []
+    for _ in range(200):
+        run = Run(2, rng, Readout(rng.binomial(3000, flips) / 3000, 3000) if mitigated else None)
+        (found,) = exact.answer(measure_marginals(run, [qubits], 450), rho, rng, flips)
+        shortfall = exact.fidelity(rho, state) - exact.fidelity(found.matrix, state)
+        shortfalls.append(shortfall / tomography_deviation(run.readout, qubits, found.shots, 0.1))
+    assert np.mean(np.array(shortfalls) > 1) <= 0.1
+    assert max(shortfalls) > 0.2
