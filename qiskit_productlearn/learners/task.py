@@ -31,6 +31,7 @@ class Task(Generic[T]):
 
     Attributes:
         typical: What it usually costs.
+        ceiling: What it never passes, on a sampler that runs what it is asked.
         problem: The options that a checkpoint belongs to. A learner gives only those that differ
             from its arguments; ``None`` leaves one out.
     """
@@ -38,6 +39,7 @@ class Task(Generic[T]):
     plan: Callable[[Run], Planner[T]]
     typical: Usage
     problem: Mapping[str, Any] = field(default_factory=dict)
+    ceiling: Usage | None = None
 
 
 def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:

@@ -23,10 +23,11 @@ class OutOfShots(Exception):
 
 @dataclass
 class Budget:
-    """What a run has spent, and may still spend. The driver keeps the first two current.
+    """What a run has spent, and may still spend. The driver keeps the first three current.
 
     Attributes:
         shots_left: What ``max_shots`` still allows.
+        rounds_left: What ``max_jobs`` still allows. A round is one batch.
         least_shots: A setting costs this many shots however few it asks for, as under twirling.
         reserve: Shots held back for the final estimate. A batch that would eat into them gets
             :class:`OutOfShots`.
@@ -35,6 +36,7 @@ class Budget:
 
     usage: Usage = field(default_factory=Usage)
     shots_left: float = math.inf
+    rounds_left: float = math.inf
     least_shots: int = 1
     reserve: int = 0
     cut_short: bool = False
@@ -44,6 +46,11 @@ class Budget:
     def spendable(self) -> float:
         """The most shots that the next batch may ask for."""
         return max(0, self.shots_left - self.reserve)
+
+    @property
+    def jobs_left(self) -> float:
+        """The batches that may still run. A reserve holds one back."""
+        return max(0, self.rounds_left - bool(self.reserve))
 
     @property
     def room(self) -> float:
