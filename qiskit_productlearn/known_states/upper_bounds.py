@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_productlearn.optimization.landscapes.base import Landscape
+from qiskit_productlearn.optimization.landscapes.base import Landscape, PositivePart
 from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape, TracedChainLandscape
 from qiskit_productlearn.optimization.landscapes.dense import DenseLandscape
 from qiskit_productlearn.optimization.multistart import Summit
@@ -41,6 +41,8 @@ class Bound(NamedTuple):
 
 def upper_bound(landscape: Landscape, summit: Summit, tolerance: float) -> Bound:
     """The least bound found. Dearer ones are tried until one is within a factor 1 + tolerance."""
+    if landscape.positive_part:
+        return _indefinite_bound(landscape, landscape.positive_part, summit, tolerance)
     fidelity = math.exp(summit.log_fidelity)
     best = bound_from_summit(landscape, summit)
     target = summit.log_fidelity + math.log1p(tolerance)
@@ -56,11 +58,38 @@ def bound_from_summit(landscape: Landscape, summit: Summit) -> Bound:
 
     It holds for qudits too: each site of the summit and of the true optimum span one qubit.
     """
+    if part := landscape.positive_part:
+        return _weighted(part, bound_from_summit(part.landscape, _seen_from(part, summit)))
     fidelity = math.exp(summit.log_fidelity)
     value = local_bound(fidelity, summit.slope * fidelity)
     return (
         _widen(landscape, Bound(math.log(value), "local")) if value < 1 else Bound(0.0, "trivial")
     )
+
+
+def _indefinite_bound(
+    landscape: Landscape, part: PositivePart, summit: Summit, tolerance: float
+) -> Bound:
+    """A matrix with negative eigenvalues lies below its positive part, and so does its OPT."""
+    best = _weighted(part, upper_bound(part.landscape, _seen_from(part, summit), tolerance))
+    dims, fidelity = landscape.dims, math.exp(summit.log_fidelity)
+    loose = best.log_value > summit.log_fidelity + math.log1p(tolerance)
+    small = set(dims) == {2} and len(dims) <= MAX_PROVEN_QUBITS
+    if loose and small and isinstance(landscape, DenseLandscape):
+        # With no site traced out, branch and bound takes any Hermitian matrix.
+        matrix = landscape.marginal(range(len(dims)))
+        best = min(best, _branch_and_bound(matrix, fidelity, 0.99 * tolerance * fidelity))
+    return best
+
+
+def _seen_from(part: PositivePart, summit: Summit) -> Summit:
+    """The same product state, with its fidelity and slope in the positive part."""
+    values, slopes = part.landscape.gradient([vector[None] for vector in summit.vectors])
+    return Summit(summit.vectors, float(values[0]), float(np.linalg.norm(np.hstack(slopes))))
+
+
+def _weighted(part: PositivePart, bound: Bound) -> Bound:
+    return bound._replace(log_value=bound.log_value + math.log(part.weight) + ROUNDING)
 
 
 def _widen(landscape: Landscape, bound: Bound) -> Bound:

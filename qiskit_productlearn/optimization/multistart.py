@@ -112,7 +112,7 @@ def finish(landscape: Landscape, peaks: Peaks) -> Summit:
     values, slopes = landscape.gradient(sites)
     return Summit(
         vectors=[_fix_phase(vectors[0]) for vectors in sites],
-        log_fidelity=min(0.0, float(values[0])),
+        log_fidelity=float(values[0]) if landscape.positive_part else min(0.0, float(values[0])),
         slope=float(np.linalg.norm(np.hstack(slopes))),
     )
 

@@ -239,7 +239,7 @@ def test_dask_gives_the_same_answer_even_when_a_worker_dies(tmp_path):
         (np.ones(6), {}, ValueError, "not a power of 2"),
         (np.ones(6), {"dims": (2, 2)}, ValueError, "do not multiply"),
         (np.ones(6), {"dims": (-2, -3)}, ValueError, "dims"),
-        (np.ones((2, 2, 2)), {}, ValueError, "shape"),
+        (np.ones((2, 4)), {}, ValueError, "shape"),
         ([], {}, ValueError, "shape"),
         ([[1, 1], [0, 1]], {}, ValueError, "not Hermitian"),
         ([[1, 2], [2, 1]], {}, ValueError, "not positive"),

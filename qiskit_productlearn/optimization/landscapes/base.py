@@ -6,7 +6,10 @@ gives an amplitude, and v* ⊗ v for a mixed one, where it gives the fidelity. C
 but one leaves that site's *field*.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +26,13 @@ OVERSHOOT = 0.6
 SITE_COST = 4_000
 
 
+class PositivePart(NamedTuple):
+    """A true state σ and a weight w ≥ 1 with ρ ≤ w·σ: ρ without its negative eigenvalues."""
+
+    weight: float
+    landscape: Landscape
+
+
 class Landscape(ABC):
     """ln F(π) for one known state.
 
@@ -32,6 +42,8 @@ class Landscape(ABC):
         mixed: Whether the network is a density operator.
         search_type: The number type in which the starts climb.
         slack: How far a bound could fall short by taking the state as exactly positive or pure.
+        positive_part: Set if the matrix has negative eigenvalues beyond ``slack``. A bound that
+            assumes a true state must then be taken on this part.
     """
 
     dims: tuple[int, ...]
@@ -39,6 +51,7 @@ class Landscape(ABC):
     mixed = False
     search_type: type = np.complex128
     slack = 0.0
+    positive_part: PositivePart | None = None
 
     @abstractmethod
     def guess(self, rng: np.random.Generator, count: int) -> Sites:
@@ -89,7 +102,8 @@ class Landscape(ABC):
         def watched(site: int, field: np.ndarray) -> np.ndarray:
             factor = update(site, field)
             if site == len(sites) - 1:
-                value[:] = abs(np.sum(factor * field, axis=1))
+                total = np.sum(factor * field, axis=1)
+                value[:] = total.real if self.positive_part else abs(total)
             return factor
 
         scale = self._sweep([self._factor(vectors) for vectors in sites], watched)

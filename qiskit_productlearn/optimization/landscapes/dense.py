@@ -18,11 +18,19 @@ from qiskit_productlearn.optimization.contraction import (
     sweep,
     unit_rows,
 )
-from qiskit_productlearn.optimization.landscapes.base import SITE_COST, Landscape, Sites
+from qiskit_productlearn.optimization.landscapes.base import (
+    SITE_COST,
+    Landscape,
+    PositivePart,
+    Sites,
+)
 from qiskit_productlearn.states.qubits import random_vectors
 
-# Negative eigenvalues put down to rounding, tried in turn. The last suits single precision.
-NEGATIVITIES = (1e-15, 1e-12, 1e-9, 1e-6)
+# Negative eigenvalues put down to rounding in double precision, tried in turn.
+NEGATIVITIES = (1e-15, 1e-12)
+# A matrix of trace 1 with a lower eigenvalue is no estimate of a state. Even one qubit, inverted
+# from a single shot in each basis, has only -0.37.
+LOWEST_EIGENVALUE = -0.4
 # How far a matrix of trace 1 may be from Hermitian, entry by entry.
 MAX_ASYMMETRY = 1e-6
 # A density matrix within this Frobenius distance of a pure state is solved as that vector.
@@ -63,6 +71,11 @@ class VectorLandscape(DenseLandscape):
         norm = math.sqrt(math.fsum(squared_norms(block) for block in _blocks(vector)))
         super().__init__(np.ascontiguousarray(vector), 1 / norm, dims)
 
+    @property
+    def vector(self) -> np.ndarray:
+        """The amplitudes, at any norm."""
+        return self._tensor
+
     def guess(self, rng: np.random.Generator, count: int) -> Sites:
         return _factorize(self._single, self.dims, rng, count)
 
@@ -92,7 +105,10 @@ class DensityLandscape(DenseLandscape):
     mixed = True
 
     def __init__(self, matrix: np.ndarray, dims: Sequence[int]) -> None:
-        self.slack = 2 * len(matrix) * _negativity(matrix)
+        if (negativity := _rounding_negativity(matrix)) is not None:
+            self.slack = 2 * len(matrix) * negativity
+        else:
+            self.positive_part = _positive_part(matrix, dims)
         self._matrix = matrix
         count = len(dims)
         paired = [axis for site in range(count) for axis in (site, count + site)]
@@ -142,16 +158,27 @@ def _in_range(array: np.ndarray) -> np.ndarray:
     return (array.real / peak + 1j * (array.imag / peak)).astype(complex)
 
 
-def _negativity(matrix: np.ndarray) -> float:
+def _rounding_negativity(matrix: np.ndarray) -> float | None:
     """A small η for which matrix + η·1 is positive. Factorising is far cheaper than eigenvalues."""
     for shift in NEGATIVITIES:
         shifted = matrix.copy(order="F")
         shifted[np.diag_indices(len(matrix))] += shift
         if scipy.linalg.lapack.zpotrf(shifted, overwrite_a=True)[1] == 0:
             return shift
-    raise ValueError(
-        f"the density matrix is not positive: it has an eigenvalue below -{NEGATIVITIES[-1]}"
-    )
+    return None
+
+
+def _positive_part(matrix: np.ndarray, dims: Sequence[int]) -> PositivePart:
+    values, vectors = scipy.linalg.eigh(matrix, check_finite=False)
+    if values[0] < LOWEST_EIGENVALUE:
+        raise ValueError(
+            f"the density matrix is not positive, nor nearly so: at trace 1 it has the eigenvalue "
+            f"{values[0]:.2g}"
+        )
+    columns = vectors[:, values > 0] * np.sqrt(values[values > 0])
+    landscape = matrix_landscape(columns @ columns.conj().T, dims)
+    landscape.slack += len(matrix) * NEGATIVITIES[0]
+    return PositivePart(float(values[values > 0].sum()), landscape)
 
 
 def _factorize(

@@ -25,13 +25,15 @@ MAX_BOND = 256
 DIRTY_WEIGHT = 1e-24
 
 
-def exact_state(circuit: QuantumCircuit) -> tuple[np.ndarray | list[np.ndarray], list[int]]:
+def exact_state(
+    circuit: QuantumCircuit, qubits: Sequence[int] | None = None
+) -> tuple[np.ndarray | list[np.ndarray], list[int]]:
     """The state that ``circuit`` prepares, and which of its sites holds each qubit.
 
     The state is a vector, a density matrix, or a list of right-canonical
     (left, 2, hidden, right) tensors whose hidden legs are traced out.
     """
-    preparation = prepare(circuit, None)
+    preparation = prepare(circuit, qubits)
     kept, channels = preparation.qubits, to_channels(preparation.circuit)
     wires = list(dict.fromkeys([*kept, *(wire for c in channels for wire in c.wires)]))
     channels = _renumbered(channels, wires)
