@@ -89,8 +89,8 @@ def wide_run(n):
 
 def noisy_state(source, simulator):
     """Aer's density matrix of the compiled preparation, under the backend's noise."""
-    circuit = source._root.circuit.copy()
-    circuit.save_density_matrix(list(source._root.places[: source.num_qubits]))
+    circuit = source._platform.root.circuit.copy()
+    circuit.save_density_matrix(list(source._platform.root.places[: source.num_qubits]))
     return np.asarray(simulator.run(circuit, shots=1).result().data()["density_matrix"])
 
 

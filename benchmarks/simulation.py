@@ -32,7 +32,7 @@ def seconds_per_setting(source, settings):
 
     def plan(run):
         bases = PAULI_BASES[run.rng.integers(3, size=(settings, run.num_qubits))]
-        if source._sampler is None:
+        if not source._platform.paid:
             yield Batch((Experiment(bases[:1]),), 1)
         start = time.process_time()
         yield Batch((Experiment(bases),), SHOTS)
@@ -51,9 +51,11 @@ def row(name, n, noisy, settings):
     ours = seconds_per_setting(source, settings)
     chain = n > 12 and not scrambled
     options = {"method": "matrix_product_state" if chain else "automatic", "noise_model": model}
-    plain = StateSource(source._root.circuit, SamplerV2(options={"backend_options": options}))
+    plain = StateSource(
+        source._platform.root.circuit, SamplerV2(options={"backend_options": options})
+    )
     theirs = seconds_per_setting(plain, int(np.ceil(settings / 10)))
-    snapshot = source._simulator._cache[source._root].snapshot
+    snapshot = source._platform.simulator._cache[source._platform.root].snapshot
     method = snapshot.state.method.replace("_", " ") + ", shot by shot" * snapshot.by_shot
     return name, n, "yes" if noisy else "no", method, 1e3 * ours, 1e3 * theirs
 

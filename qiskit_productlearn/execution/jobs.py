@@ -43,6 +43,20 @@ class ExecutionError(RuntimeError):
         self.job_id = job_id
 
 
+class BadReturnError(ExecutionError, ValueError):
+    """A user's function returned something other than bits.
+
+    Attributes:
+        bases: What the function was asked to measure.
+        returned: What it returned, untouched.
+    """
+
+    def __init__(self, message: str, bases: np.ndarray, returned: object) -> None:
+        super().__init__(f"{message}. This error keeps it, as its attribute 'returned'")
+        self.bases = bases
+        self.returned = returned
+
+
 class MalformedResult(Exception):
     """A sampler's result does not have the shape of what was submitted."""
 

@@ -8,7 +8,8 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from qiskit_productlearn.compilation.compiler import Compiler, Pub
 from qiskit_productlearn.execution.jobs import Jobs, uninterrupted
 from qiskit_productlearn.execution.samplers import Quirks
 from qiskit_productlearn.protocol.batch import Batch, Usage
-from qiskit_productlearn.simulation.simulator import Simulator
 
 # How often the same settings are submitted after their job has failed.
 RESUBMISSIONS = 2
@@ -34,11 +34,19 @@ TELLTALE_COUNT = 32
 TELLTALE_WIRES = 8
 
 
+class Direct(Protocol):
+    """What measures at once, in this process."""
+
+    def run(self, pubs: Sequence[Pub], shots: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """The (settings, shots, wires) outcomes of each PUB."""
+
+
 class Runner:
     """Runs the batches of one learner call.
 
     Args:
         mixed: Whether the preparation differs from shot to shot.
+        job_pubs: The most PUBs of a job.
 
     Attributes:
         usage: What the answered batches cost, replayed ones included.
@@ -48,10 +56,11 @@ class Runner:
         self,
         journal: Journal,
         compiler: Compiler,
-        engine: Simulator | Jobs,
+        engine: Direct | Jobs,
         quirks: Quirks,
         max_shots: int | None,
         mixed: bool,
+        job_pubs: float = math.inf,
     ) -> None:
         self.usage = Usage()
         self._journal = journal
@@ -60,6 +69,7 @@ class Runner:
         self._quirks = quirks
         self._max_shots = max_shots or math.inf
         self._job_shots = quirks.job_shots(compiler.root.circuit)
+        self._job_pubs = job_pubs
         self._device_shots = quirks.device_shots
         self._setting_shots = min(self._device_shots, quirks.independent_shots(mixed))
         self._unused = list(journal.entries)
@@ -155,9 +165,8 @@ class Runner:
             for wanted, pieces in requests.items():
                 pubs = {piece.experiment: compiled(piece.experiment) for piece in pieces}
                 copies, each = self._copies(wanted, _settings(pieces))
-                for groups in _pack(
-                    pieces * copies, pubs, self._job_shots // self._quirks.billed(each)
-                ):
+                most = self._job_shots // self._quirks.billed(each)
+                for groups in _pack(pieces * copies, pubs, most, self._job_pubs):
                     # A job's seed does not depend on what failed or was interrupted before it.
                     index, start, _ = groups[0][0]
                     rng = self._rng(1, entry.index, index, start, int(held[index][start]))
@@ -282,7 +291,9 @@ def _by_shortfall(missing: list[np.ndarray]) -> dict[int, list[Piece]]:
     return requests
 
 
-def _pack(pieces: list[Piece], pubs: dict[int, Pub], most: int) -> Iterator[list[list[Piece]]]:
+def _pack(
+    pieces: list[Piece], pubs: dict[int, Pub], most: int, most_pubs: float
+) -> Iterator[list[list[Piece]]]:
     """Fill jobs of at most ``most`` settings. Pieces that share a circuit become one PUB."""
     job: dict[object, list[Piece]] = {}
     settings = size = 0
@@ -294,7 +305,7 @@ def _pack(pieces: list[Piece], pubs: dict[int, Pub], most: int) -> Iterator[list
         while start < stop:
             overhead = 0 if key in job else circuit_bytes
             room = min(most - settings, (MAX_JOB_BYTES - size - overhead) // setting_bytes)
-            if room < 1 and job:
+            if job and (room < 1 or len(job) + (key not in job) > most_pubs):
                 yield list(job.values())
                 job, settings, size = {}, 0, 0
                 continue

@@ -13,9 +13,6 @@ from qiskit_productlearn.learners.driver import first_calibration_shots
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.readout import TYPICAL_FLIP_RATE
 
-# IBM's rough figure for loading a job, which is billed as QPU time.
-JOB_SECONDS = 2.0
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CostEstimate(Report):
@@ -25,7 +22,8 @@ class CostEstimate(Report):
         learner: The learner's name.
         usage: The expected shots, circuits and jobs.
         qpu_seconds: 2 s a job, plus the repetition delay, the preparation and the readout of
-            each shot. Waiting in queues is not included.
+            each shot. Waiting in queues is not included. For a function it comes from
+            ``shot_seconds`` and ``job_seconds``, and is NaN without the first.
         capped: Whether ``max_shots`` is below what the learner would like to spend.
     """
 
@@ -40,7 +38,10 @@ class CostEstimate(Report):
         rows = [
             ("learner", self.learner),
             ("typical cost", str(self.usage)),
-            ("QPU time", f"{self.qpu_seconds:,.0f} s"),
+            (
+                "QPU time",
+                "unknown" if math.isnan(self.qpu_seconds) else f"{self.qpu_seconds:,.0f} s",
+            ),
         ]
         return rows + [("note", "max_shots is likely to end the run early")] * self.capped
 
@@ -61,29 +62,25 @@ def estimate_cost(
         raise TypeError(f"learner must be a function such as learn_product_state, got {learner!r}")
     source, task, _ = prepare(source, *args, **options)
     usage, problem = task.typical, task.problem
-    quirks = source._quirks()
+    platform = source._platform
     shots, circuits, jobs = float(usage.shots), usage.circuits, usage.jobs
     if calibrating := first_calibration_shots(source, problem):
         shots = shots * _mitigation_overhead(source) + 2 * calibrating
         circuits, jobs = circuits + 2, jobs + 1
     each = math.ceil(shots / circuits)
-    shots *= quirks.billed(each) / each
+    shots *= platform.quirks().billed(each) / each
     capped = source.max_shots is not None and shots > source.max_shots
     total = round(min(shots, source.max_shots or shots))
-    jobs = max(jobs, math.ceil(total / quirks.job_shots(source._root.circuit)))
+    jobs = max(jobs, math.ceil(total / platform.job_shots()))
+    usage = Usage(total, min(circuits, total), jobs)
     return CostEstimate(
         learner=problem["learner"],
-        usage=Usage(total, min(circuits, total), jobs),
-        qpu_seconds=JOB_SECONDS * jobs + total * quirks.shot_seconds(source._root.circuit),
+        usage=usage,
+        qpu_seconds=platform.seconds(usage),
         capped=capped,
     )
 
 
 def _mitigation_overhead(source: StateSource) -> float:
     """About how many times more shots a corrected estimate needs."""
-    measure = {} if source._backend is None else source._backend.target.get("measure", {})
-    rates = [
-        getattr(measure.get((qubit,)), "error", None) or TYPICAL_FLIP_RATE
-        for qubit in source._root.places[: source.num_qubits]
-    ]
-    return math.exp(sum(rates))
+    return math.exp(sum(rate or TYPICAL_FLIP_RATE for rate in source._platform.flip_rates()))

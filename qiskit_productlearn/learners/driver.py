@@ -68,6 +68,7 @@ def drive(
             runner.planner_rng,
             budget=Budget(shots_left=runner.shots_left, least_shots=runner.least_shots),
             listener=listener,
+            coupling=source._platform.coupling(),
         )
         planner = whole()
         try:

@@ -34,12 +34,14 @@ class Task(Generic[T]):
         ceiling: What it never passes, on a sampler that runs what it is asked.
         problem: The options that a checkpoint belongs to. A learner gives only those that differ
             from its arguments; ``None`` leaves one out.
+        entangling: What in the call needs gates on several qubits, in words, if anything does.
     """
 
     plan: Callable[[Run], Planner[T]]
     typical: Usage
     problem: Mapping[str, Any] = field(default_factory=dict)
     ceiling: Usage | None = None
+    entangling: str | None = None
 
 
 def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
@@ -60,6 +62,12 @@ def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
         given["delta"], given["source"] = float(given["delta"]), _as_source(given["source"])
         task = describe(*bound.args, **bound.kwargs)
         source, options = given.pop("source"), {name: given.pop(name) for name in RUN_OPTIONS}
+        clifford = 'measurement="clifford"' if given.get("measurement") == "clifford" else None
+        if (needs := task.entangling or clifford) and not source._platform.entangles:
+            raise ValueError(
+                f"{needs} needs entangling gates, and a source from a function measures "
+                "single qubits only"
+            )
         problem = {"learner": describe.__name__, **given, **task.problem}
         problem = {name: value for name, value in problem.items() if value is not None}
         return source, replace(task, problem=problem), options

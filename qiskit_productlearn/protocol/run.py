@@ -1,4 +1,4 @@
-"""What a planner may know about its run: never the circuit, the sampler or the amplitudes."""
+"""What a planner may know about its run: never the gates, the sampler or the amplitudes."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 # Yields batches, is sent each batch's bits, and returns a T.
 Planner: TypeAlias = Generator[Batch, list[np.ndarray], T]
+# Sorted pairs i < j of qubits.
+Coupling: TypeAlias = tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Run:
 
     Attributes:
         readout: The calibration, when the readout is mitigated.
+        coupling: The qubits that share a gate in the user's circuit, before routing, if known.
     """
 
     num_qubits: int
@@ -53,6 +56,7 @@ class Run:
     budget: Budget = field(default_factory=Budget)
     history: list[Progress] = field(default_factory=list)
     listener: Callable[[Progress], object] | None = None
+    coupling: Coupling | None = None
 
     def report(
         self,

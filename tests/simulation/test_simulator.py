@@ -36,7 +36,7 @@ from tests.support import (
 
 
 def snapshot(source):
-    return source._simulator._cache[source._root].snapshot
+    return source._platform.simulator._cache[source._platform.root].snapshot
 
 
 def assert_marginals(bits, settings, state, groups):

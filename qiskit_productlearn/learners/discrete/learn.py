@@ -82,6 +82,7 @@ def learn_discrete_product_states(
         # About 3/η words survive on each block. Longer lists cost more.
         _pass_cost(alphabets, options, eta, round(3 / eta)),
         _stored(alphabets),
+        entangling=_entangling(alphabets),
     )
 
 
@@ -112,7 +113,12 @@ def learn_discrete_product_state(
         lambda run: find_best(Search(run, alphabets, options, delta)),
         one + one + Usage(fidelity_shots(epsilon, delta / 2), 1, 1),
         _stored(alphabets),
+        entangling=_entangling(alphabets),
     )
+
+
+def _entangling(alphabets: list[Alphabet]) -> str | None:
+    return "a site of several qubits" if alphabets[0].qubits > 1 else None
 
 
 def _pass_cost(alphabets: list[Alphabet], options: Options, level: float, kept: int) -> Usage:

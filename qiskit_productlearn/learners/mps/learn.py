@@ -118,6 +118,7 @@ def learn_mps(
         lambda run: _plan(run, first, int(bond_dimension), int(qubits_per_site), delta),
         _typical_cost(source.num_qubits, first, delta),
         {"max_window": first.max_carry + 1},
+        entangling="learn_mps",
     )
 
 
