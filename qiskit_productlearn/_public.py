@@ -28,6 +28,8 @@ from qiskit_productlearn.polynomials.maximize import PolynomialResult, maximize_
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.run import Progress
 from qiskit_productlearn.readers.files import load_circuit
+from qiskit_productlearn.readers.measurements import load_measurements
+from qiskit_productlearn.records.measurements import RecordedMeasurements
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.tensors import (
@@ -58,6 +60,7 @@ __all__ = [
     "ProductState",
     "ProductStateResult",
     "Progress",
+    "RecordedMeasurements",
     "SpectralNormBound",
     "StateSource",
     "Usage",
@@ -74,6 +77,7 @@ __all__ = [
     "learn_product_cover",
     "learn_product_state",
     "load_circuit",
+    "load_measurements",
     "maximize_polynomial",
     "plot_bonds",
     "plot_cover",

@@ -49,13 +49,13 @@ def load_circuit(path: str | os.PathLike[str], *, index: int | None = None) -> Q
         check_count("index", index, minimum=0)
     file = Path(path).expanduser()
     try:
-        data = _read_bytes(file)
+        data = read_bytes(file)
         if data.startswith(QPY_MAGIC):
             circuits = _parse_qpy(data)
         elif data.startswith(NPY_MAGIC):
             raise ValueError("this is a NumPy array, not a circuit")
         else:
-            circuits = [parse_qasm(_decode(data), lambda name: _read_included(file.parent / name))]
+            circuits = [parse_qasm(decode(data), lambda name: _read_included(file.parent / name))]
         if index is None and len(circuits) > 1:
             raise ValueError(f"it holds {len(circuits)} circuits: choose one by its index")
         if (index or 0) >= len(circuits):
@@ -93,7 +93,8 @@ def load_array(path: str) -> np.ndarray:
     return np.asarray(array)
 
 
-def _read_bytes(file: Path) -> bytes:
+def read_bytes(file: Path) -> bytes:
+    """The content of a file of limited size, unpacked if it is gzipped."""
     with file.open("rb") as stream:
         data = stream.read(MAX_FILE_BYTES + 1)
     if data.startswith(GZIP_MAGIC) and len(data) <= MAX_FILE_BYTES:
@@ -109,10 +110,11 @@ def _read_bytes(file: Path) -> bytes:
 def _read_included(file: Path) -> str:
     if not file.is_file():
         raise ValueError(f"the included file {file} does not exist")
-    return _decode(_read_bytes(file))
+    return decode(read_bytes(file))
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes, expected: str = "OpenQASM or QPY") -> str:
+    """The text of a file in any Unicode encoding, with plain line endings."""
     encoding = next((name for name, m in BYTE_ORDER_MARKS.items() if data.startswith(m)), None)
     if encoding is None:
         # Programs begin with ASCII, so the zero bytes give a wide encoding away.
@@ -121,7 +123,7 @@ def _decode(data: bytes) -> str:
     # A legacy code page does no harm in comments. Anywhere else the parser refuses the mark.
     text = data.decode(encoding, errors="replace").rstrip("\0\x1a")
     if "\0" in text:
-        raise ValueError("this is binary data, not OpenQASM or QPY")
+        raise ValueError(f"this is binary data, not {expected}")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -1,0 +1,1 @@
+"""Shots that were measured earlier, on any platform."""

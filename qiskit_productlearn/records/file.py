@@ -1,0 +1,96 @@
+"""The file of a saved record: one JSON object. See docs/formats.md."""
+
+import base64
+import json
+import os
+import secrets
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_productlearn._checks import check_count
+from qiskit_productlearn.checkpoints.file import compress, expand
+from qiskit_productlearn.records.arrays import check_size, unit_bases
+
+FORMAT = "qiskit-productlearn/measurements"
+FORMAT_VERSION = 1
+
+
+class Contents(NamedTuple):
+    """The attributes of a ``RecordedMeasurements``."""
+
+    bases: np.ndarray
+    shots: np.ndarray
+    outcomes: np.ndarray
+    rounds: np.ndarray
+    flips: np.ndarray | None
+    calibration_shots: int | None
+
+
+def write(path: str | os.PathLike[str], contents: Contents) -> None:
+    """Write a record. An earlier file is replaced only once the new one is whole."""
+    document = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "qubits": contents.bases.shape[1],
+        "shots": contents.shots.tolist(),
+        "rounds": contents.rounds.tolist() if contents.rounds.any() else None,
+        "flips": None if contents.flips is None else contents.flips.tolist(),
+        "calibration_shots": contents.calibration_shots,
+        "bases": _pack(contents.bases.astype("<c16")),
+        "bits": _pack(np.packbits(contents.outcomes, bitorder="little")),
+    }
+    target = Path(path).expanduser().resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+    try:
+        with draft.open("wb") as stream:
+            stream.write(json.dumps(document).encode() + b"\n")
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def parse(document: dict[str, Any]) -> Contents:
+    """Check and unpack the JSON that :func:`write` wrote."""
+    if document.get("version") != FORMAT_VERSION:
+        raise ValueError(
+            f"the record has format version {document.get('version')!r} and this release reads "
+            f"version {FORMAT_VERSION}: upgrade qiskit-productlearn"
+        )
+    try:
+        qubits, shots = document["qubits"], _whole_numbers(document["shots"])
+        check_count("qubits", qubits)
+        total = sum(document["shots"])
+        check_size(max(total, len(shots)), qubits)
+        rounds = _whole_numbers(document.get("rounds") or [0] * len(shots)).reshape(shots.shape)
+        bases = np.frombuffer(expand(document["bases"], 32 * len(shots) * qubits), "<c16")
+        packed = np.frombuffer(expand(document["bits"], -(-total * qubits // 8)), np.uint8)
+        bits = np.unpackbits(packed, bitorder="little")[: total * qubits].view(bool)
+        return Contents(
+            unit_bases(bases.reshape(len(shots), qubits, 2)),
+            shots,
+            bits.reshape(total, qubits),
+            rounds,
+            document.get("flips"),
+            document.get("calibration_shots"),
+        )
+    except KeyError as error:
+        raise ValueError(f"the record is damaged: it has no {error}") from None
+    except (TypeError, ValueError, zlib.error) as error:
+        raise ValueError(f"the record is damaged: {error}") from None
+
+
+def _pack(array: np.ndarray) -> str:
+    return base64.b64encode(compress(array.tobytes())).decode()
+
+
+def _whole_numbers(values: Any) -> np.ndarray:
+    array = np.array(values)
+    if array.ndim != 1 or array.dtype.kind != "i" or (array < 0).any():
+        raise ValueError("its shots and rounds must be lists of whole numbers")
+    return array
