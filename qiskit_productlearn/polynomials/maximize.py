@@ -9,7 +9,7 @@ from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import null_space, orth
+from scipy.linalg import orth
 
 from qiskit_productlearn._checks import check_choice, check_count
 from qiskit_productlearn._storage import Report
@@ -134,24 +134,55 @@ def maximize_polynomial(
         raise ValueError(f"max_entry works with up to {MAX_FLAT_VARIABLES} variables, got {size}")
 
     # Solving A·x = v leaves x = offset + kernel·u, with u in a smaller shell.
-    offset = np.linalg.lstsq(matrix, wanted)[0]
-    kernel = null_space(matrix) if matrix.size else np.eye(size)
+    offset, kernel, residual, rounding = _solve_equations(matrix, wanted)
     height, slack = float(np.linalg.norm(offset)), TOLERANCE * high
     inner, outer = (math.sqrt(max(0, radius**2 - height**2)) for radius in (low, high))
     region = Region(offset, kernel, kernel[:, :0], inner, outer, flat)
     solver = _Solver(tensors, region, objective == "abs", epsilon, np.random.default_rng(seed))
-    pinned = not kernel.size or height >= high - slack
     if (
-        np.linalg.norm(matrix @ offset - wanted) > TOLERANCE * np.linalg.norm(wanted)
-        or height > high + slack
+        residual > slack + rounding * height
+        or height * (1 - rounding) > high + slack
         or low > flat * math.sqrt(size) + slack
-        or (pinned and (height < low - slack or abs(offset).max() > flat + slack))
     ):
         return solver.result(-math.inf, "net", 0)
-    if pinned:
-        solver.x, solver.value = offset, float(solver.objective(offset[None])[0][0])
-        return solver.result(solver.value, "net", 0)
-    return solver.solve(starts)
+    # A shell of radius r lies only r²/2 below the top, so no tolerance may round it to a point.
+    if residual <= slack and kernel.size and outer > 0:
+        result = solver.solve(starts)
+    else:
+        if max(residual, low - height, height - high, abs(offset).max() - flat) <= slack:
+            solver.x, solver.value = offset, float(solver.objective(offset[None])[0][0])
+        result = solver.result(solver.value, "net", 0)
+    if rounding > TOLERANCE:
+        # The equations are so nearly dependent that the domain searched may not be theirs.
+        bound = _norm_bound(tensors, high)
+        return solver.result(bound, "multistart", result.effective_dimension)
+    return result
+
+
+def _solve_equations(
+    matrix: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The shortest solution, the kernel, the residual, and the solution's relative error.
+
+    Each equation is scaled to a largest coefficient of 1 first, so that its units do not matter.
+    """
+    size, scales = matrix.shape[1], abs(matrix).max(axis=1)
+    if not scales.any() or wanted[scales == 0].any():
+        return np.zeros(size, dtype=complex), np.eye(size), math.inf if wanted.any() else 0.0, 0.0
+    scales[scales == 0] = 1
+    matrix, wanted = matrix / scales[:, None], wanted / scales
+    left, values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < size)
+    noise = max(matrix.shape) * np.finfo(float).eps * values[0]
+    rank = int(np.sum(values > noise))
+    reached = left[:, :rank].conj().T @ wanted
+    offset = right[:rank].conj().T @ (reached / values[:rank])
+    residual = float(np.linalg.norm(wanted - left[:, :rank] @ reached))
+    return offset, right[rank:].conj().T, residual, float(noise / values[rank - 1])
+
+
+def _norm_bound(tensors: Tensors, radius: float) -> float:
+    """A bound on |f| over the whole ball."""
+    return sum(tensor_norm(t) * radius ** (j + k) for (j, k), t in tensors.items())
 
 
 class _Solver:
@@ -188,7 +219,7 @@ class _Solver:
         mixtures[1::3] *= self._rng.random((len(mixtures[1::3]), 1))
         self._improve(mixtures @ effective.directions.T)
 
-        bound = sum(tensor_norm(t) * self._radius ** (j + k) for (j, k), t in self._tensors.items())
+        bound = _norm_bound(self._tensors, self._radius)
         for parts, loss in self._coverings(effective, kept):
             exhaustive = self._exhaust(parts, loss)
             bound = min(bound, exhaustive)

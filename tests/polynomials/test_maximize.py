@@ -124,6 +124,8 @@ def test_sparse_supports_close_a_bound_that_the_reduced_net_leaves_open():
         {"subspace": ([[1, 0, 0], [2, 0, 0]], [0.1, 0.3])},
         {"subspace": ([1, 1j, 0], 2)},
         {"subspace": (np.eye(3), [0.1, 0.1, 0.1])},
+        {"subspace": ([[1e9, 0, 0], [0, 1e-9, 0], [0, 2e-9, 0]], [1e8, 1e-10, 3e-10])},
+        {"subspace": ([[0, 0, 0], [1, 0, 0]], [1e-12, 0.3])},
         {"max_entry": 0.5},
         {"subspace": ([1, 0, 0], 0.8), "max_entry": 0.7},
         {"subspace": ([1, 0, 0], 0.0), "max_entry": 0.65},
@@ -133,6 +135,33 @@ def test_infeasibility_is_proven(constraints):
     result = maximize_polynomial(random_terms(np.random.default_rng(4), 3), seed=0, **constraints)
     assert (result.x, result.feasible, result.guaranteed) == (None, False, True)
     assert "infeasible" in str(PolynomialResult.from_json(result.to_json()))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e-9, 1e9, 1e20, 1e200])
+def test_the_units_of_an_equation_do_not_matter(scale):
+    subspace = ([[scale, scale, 0], [0, 1, 0]], [0, 0.3])
+    result = maximize_polynomial({(0, 1): [0, 0, 1]}, subspace=subspace, seed=0)
+    assert (result.value, result.guaranteed) == (pytest.approx(np.sqrt(0.82)), True)
+    np.testing.assert_allclose(result.x[:2], [-0.3, 0.3])
+
+
+@pytest.mark.parametrize("max_entry", [None, 1 - 1e-13])
+@pytest.mark.parametrize("depth", [9e-8, 1e-10, 1e-12])
+def test_a_nearly_pinned_point_keeps_its_freedom(depth, max_entry):
+    subspace, best = ([1, 0, 0], 1 - depth), np.sqrt(2 * depth)
+    result = maximize_polynomial(
+        {(0, 1): [0, 1, 0]}, subspace=subspace, max_entry=max_entry, epsilon=best / 10, seed=0
+    )
+    assert (result.value, result.guaranteed) == (pytest.approx(best, rel=1e-3), True)
+
+
+@pytest.mark.parametrize("gap", [2.0**-20, 2.0**-35, 2.0**-48])
+def test_nearly_dependent_equations_get_no_false_proof(gap):
+    # The one solution is (1/2, 1/2, 1/2, 1/2), and every number here is exact.
+    matrix = np.array([[1, 1, 0, 0], [1, 1 + gap, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    result = maximize_polynomial({(0, 1): [1, 0, 0, 0]}, subspace=(matrix, matrix.sum(axis=1) / 2))
+    assert result.upper_bound >= 0.5 - 1e-7
+    assert result.guaranteed == (gap > 1e-7)
 
 
 def test_domains_with_no_interior():
