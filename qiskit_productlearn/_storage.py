@@ -27,6 +27,11 @@ class Storable:
         # A user's subclass of the same name must not take over the reading of files.
         Storable._types.setdefault(cls.__name__, cls)
 
+    @classmethod
+    def _completed(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        """The stored fields, and any that an older file lacks and a default would misstate."""
+        return stored
+
 
 class Report(Storable):
     """A result that prints as a summary, shows as a table in Jupyter and goes to JSON and back."""
@@ -116,4 +121,5 @@ def _decode(value: Any) -> Any:
         return float(value["value"])
     if kind not in Storable._types:
         raise ValueError(f"unknown type {kind!r}")
-    return Storable._types[kind](**{name: _decode(item) for name, item in value.items()})
+    storable = Storable._types[kind]
+    return storable(**storable._completed({name: _decode(item) for name, item in value.items()}))

@@ -35,6 +35,17 @@ def test_every_version_1_sample_opens_whole(kind):
     assert str(result).count("\n") == result._repr_html_().count("<tr>")
 
 
+def test_a_file_without_the_flag_is_rigorous_only_where_its_run_was():
+    assert LearnerResult.from_json(TEXT).rigorous
+    assert not LearnerResult.from_json((SAMPLES / "LowWeightBlockResult.json").read_text()).rigorous
+    mitigated = TEXT.replace("solving small blocks", "calibrating the readout")
+    contradicted = TEXT.replace("[0.0, 0.5655305390524747]", "[0.0, 0.45]")
+    for text in (mitigated, contradicted):
+        result = LearnerResult.from_json(text)
+        assert not result.rigorous
+        assert LearnerResult.from_json(result.to_json()) == result
+
+
 @pytest.mark.parametrize("data", ["\ufeff" + TEXT, TEXT.encode("utf-16"), TEXT.encode("utf-8-sig")])
 def test_files_saved_on_windows_open(data):
     assert LearnerResult.from_json(data) == ProductStateResult.from_json(TEXT)

@@ -66,6 +66,7 @@ class LowWeightBlockResult(LearnerResult):
     error: float
     root: ProductState
     max_weight: int
+    rigorous: bool = False
 
     def _rows(self) -> list[tuple[str, str]]:
         return [
@@ -196,6 +197,7 @@ def _plan(
         run.report(f"estimating the block, error {math.hypot(spread, floor):.3g}", size)
     # Two blocks of states never differ by more than 1.
     error = min(1.0, math.hypot(spread, floor))
+    run.caveat("The error is estimated from the spread of independent repeats, not proven.")
     return LowWeightBlockResult(
         matrix=nearest_subnormalized(sums.mean(axis=0) / taken),
         basis=tuple(sum(1 << qubit for qubit in ones) for ones in basis),

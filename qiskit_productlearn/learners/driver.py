@@ -119,6 +119,7 @@ def _calibrate(run: Run, shots: int, capped: bool) -> Planner[None]:
             "the shots: learn fewer qubits, or set max_shots to go ahead"
         )
     run.readout = readout
+    run.caveat("The readout was mitigated, so the confidence of every bound is approximate.")
     run.report("calibrating the readout")
 
 

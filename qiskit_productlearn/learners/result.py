@@ -1,6 +1,8 @@
 """What every learner's result has."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from qiskit_productlearn._storage import Report
 from qiskit_productlearn.protocol.batch import Usage
@@ -19,6 +21,8 @@ class LearnerResult(Report):
         epsilon: The accuracy asked for.
         delta: The chance, at most, that any stated interval or guarantee fails.
         notes: Anything else that the user should know, in sentences.
+        rigorous: False if an interval or a verdict rests on an approximation, or on an assumption
+            that the data speak against. ``notes`` then names it.
     """
 
     usage: Usage
@@ -27,11 +31,30 @@ class LearnerResult(Report):
     epsilon: float
     delta: float
     notes: tuple[str, ...] = ()
+    rigorous: bool = True
+
+    def _qualified(self, caveats: Iterable[str]) -> Self:
+        """This result with ``caveats`` among its notes, and not rigorous if there are any."""
+        added = tuple(caveats)
+        notes = tuple(dict.fromkeys(self.notes + added))
+        return replace(self, notes=notes, rigorous=self.rigorous and not added)
+
+    @classmethod
+    def _completed(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        # Release 0.1 did not store the flag. Its files show mitigation in the history, and a
+        # contradiction as a lower bound above an upper bound of the history.
+        steps = stored.get("history", ())
+        mitigated = any(getattr(step, "stage", "") == "calibrating the readout" for step in steps)
+        ranges = [step.interval for step in steps if getattr(step, "interval", None)]
+        lows = [low for low, _ in (*ranges, *stored.get("fidelity_intervals", ()))]
+        contradicted = max(lows, default=0) > min((high for _, high in ranges), default=1)
+        return {"rigorous": cls.rigorous and not (mitigated or contradicted), **stored}
 
     def _rows(self) -> list[tuple[str, str]]:
         return [
             ("cost", str(self.usage)),
             ("stopped", self.stop_reason),
+            *([] if self.rigorous else [("rigorous", "no")]),
             *(("note", note) for note in self.notes),
         ]
 

@@ -75,7 +75,7 @@ def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
     @functools.wraps(describe)
     def learn(*args: P.args, **kwargs: P.kwargs) -> T:
         source, task, options = prepare(*args, **kwargs)
-        return drive(source, task.plan, task.problem, **options)
+        return drive(source, functools.partial(_qualified, task.plan), task.problem, **options)
 
     learn.__doc__ = inspect.cleandoc(describe.__doc__ or "")
     learn.__doc__ += RUN_OPTIONS_HELP if "Args:" in learn.__doc__ else ""
@@ -83,6 +83,11 @@ def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
     learn.__annotations__ = {**describe.__annotations__, "return": result}
     vars(learn).update(_prepare=prepare, __signature__=signature.replace(return_annotation=result))
     return learn
+
+
+def _qualified(plan: Callable[[Run], Planner[Any]], run: Run) -> Planner[Any]:
+    """The plan's result, with the caveats that the run has collected."""
+    return (yield from plan(run))._qualified(run.caveats)
 
 
 def _as_source(source: object) -> StateSource:

@@ -34,10 +34,18 @@ class Batch:
 
     The answer is a list with a (settings, shots, wires) boolean array for each experiment. A
     sampler may return more shots than were asked for, so decoders read the count off the array.
+
+    Attributes:
+        independent: Whether a confidence bound rests on these shots. Each is then an independent
+            draw from the one state that results speak of, also under twirling or a lopsided
+            readout. On a device that takes more circuits, so a search does without.
+        span: The most adjacent wires that one such bound reads together; by default all.
     """
 
     experiments: tuple[Experiment, ...]
     shots: int
+    independent: bool = False
+    span: int | None = None
 
     @property
     def settings(self) -> int:

@@ -48,6 +48,8 @@ class Run:
     Attributes:
         readout: The calibration, when the readout is mitigated.
         coupling: The qubits that share a gate in the user's circuit, before routing, if known.
+        caveats: Why the result will not be rigorous, in sentences for its notes.
+        refuted: Whether the data have shown that an assumption of every bound is false.
     """
 
     num_qubits: int
@@ -57,6 +59,23 @@ class Run:
     history: list[Progress] = field(default_factory=list)
     listener: Callable[[Progress], object] | None = None
     coupling: Coupling | None = None
+    caveats: list[str] = field(default_factory=list)
+    refuted: bool = False
+
+    @property
+    def sound(self) -> bool:
+        """Whether upper bounds, certificates and claims of completeness may still be given."""
+        return not self.refuted
+
+    def caveat(self, text: str) -> None:
+        """Name an approximation that the result rests on."""
+        if text not in self.caveats:
+            self.caveats.append(text)
+
+    def refute(self, evidence: str) -> None:
+        """Record that an assumption has failed."""
+        self.refuted = True
+        self.caveat(f"{evidence} So nothing is certified, and the intervals may be wrong.")
 
     def report(
         self,

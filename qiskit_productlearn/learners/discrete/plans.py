@@ -24,8 +24,6 @@ RETRY_GAP_FACTOR = 0.7
 # A summary lists this many fidelities.
 SHOWN = 5
 
-MITIGATION_NOTE = "The readout was mitigated, so the confidence of every bound is approximate."
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class DiscreteListResult(LearnerResult):
@@ -116,7 +114,7 @@ def list_members(search: Search, eta: float) -> Planner[DiscreteListResult]:
         indices=tuple(map(tuple, words.letters.tolist())),
         fidelities=tuple(words.value.tolist()),
         fidelity_intervals=tuple(zip(words.lower.tolist(), words.upper.tolist(), strict=True)),
-        complete=not (starved or search.capped),
+        complete=search.run.sound and not (starved or search.capped),
         eta=eta,
         **_common_fields(search, starved),
     )
@@ -155,7 +153,7 @@ def find_best(search: Search) -> Planner[DiscreteResult]:
         indices=tuple(letters.tolist()),
         fidelity=estimate.value,
         fidelity_interval=estimate.interval,
-        certified=not (starved or search.capped),
+        certified=run.sound and not (starved or search.capped),
         **_common_fields(search, starved or estimate.error > epsilon),
     )
 
@@ -200,5 +198,5 @@ def _common_fields(search: Search, starved: bool) -> dict[str, Any]:
         "history": tuple(search.run.history),
         "epsilon": search.options.epsilon,
         "delta": search.options.delta,
-        "notes": (*notes.values(), *([MITIGATION_NOTE] if search.run.readout else [])),
+        "notes": tuple(notes.values()),
     }

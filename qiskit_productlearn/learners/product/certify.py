@@ -4,7 +4,12 @@ import numpy as np
 
 from qiskit_productlearn.estimation.fidelity import Estimate, measure_fidelity
 from qiskit_productlearn.estimation.schemes.interface import Root
-from qiskit_productlearn.learners.product.proof import MAX_SUBSYSTEM, OPTIMISER_STARTS, Proof
+from qiskit_productlearn.learners.product.proof import (
+    MAX_SUBSYSTEM,
+    OPTIMISER_STARTS,
+    UNSOUND,
+    Proof,
+)
 from qiskit_productlearn.optimization.small_matrices import local_optima
 from qiskit_productlearn.protocol.budget import OutOfShots
 from qiskit_productlearn.protocol.run import Planner
@@ -27,12 +32,17 @@ class Certification:
     @property
     def opt_interval(self) -> tuple[float, float]:
         """The interval for OPT."""
-        return self.estimate.interval[0], max(self._proof.upper, self.estimate.value)
+        return self._proof.opt_interval(self.estimate)
 
     @property
     def proven(self) -> bool:
         """Whether the interval for OPT is at most epsilon wide."""
-        return self.opt_interval[1] <= self._goal
+        return self.opt_interval[1] <= self._goal and self._search.run.sound
+
+    @property
+    def _open(self) -> bool:
+        """Whether more shots are needed, and could help."""
+        return not self.proven and self._search.run.sound
 
     @property
     def _goal(self) -> float:
@@ -41,7 +51,7 @@ class Certification:
     def tighten(self) -> Planner[None]:
         """Try each bound that applies. If none closes the gap, the proof's obstacle says why."""
         try:
-            if not self.proven and self._search.run.num_qubits > MAX_SUBSYSTEM:
+            if self._open and self._search.run.num_qubits > MAX_SUBSYSTEM:
                 yield from self._by_slope()
             obstacle = self._proof.obstacle
             yield from self._by_marginals()
@@ -49,6 +59,8 @@ class Certification:
         except OutOfShots:
             self._search.budget.cut_short = True
             self._proof.obstacle = "max_shots is spent"
+        if not self._search.run.sound:
+            self._proof.obstacle = UNSOUND
 
     def _by_slope(self) -> Planner[None]:
         value, error = self.estimate.value, FIDELITY_SHARE * self._epsilon
@@ -73,9 +85,9 @@ class Certification:
         for _ in range(MAX_TOMOGRAPHY_ROUNDS):
             # The fidelity is measured again only once it is the looser of the two ends.
             wanted = min(error, self._proof.margin)
-            if not self.proven and self.estimate.error > max(1.5 * wanted, self._proof.margin / 2):
+            if self._open and self.estimate.error > max(1.5 * wanted, self._proof.margin / 2):
                 yield from self._measure(self.vectors, wanted)
-            if self.proven:
+            if not self._open:
                 return
             hoped = self.estimate.interval[1]
             goal = max(self._goal, hoped + self._epsilon - 2 * error)
@@ -86,7 +98,7 @@ class Certification:
             if marginals is None:
                 return
             self._report()
-            if len(marginals) == 1 and not self.proven:
+            if len(marginals) == 1 and self._open:
                 yield from self._adopt_better(marginals[0].matrix, error)
         self._proof.obstacle = f"{MAX_TOMOGRAPHY_ROUNDS} rounds of tomography did not close the gap"
 

@@ -170,7 +170,8 @@ def _plan(
     vectors = [member.vectors for member in choose(candidates, MAX_COVER, rules.separation)]
     if search.budget.cut_short and not vectors:
         vectors = [search.best]
-    members = yield from _verify(search, vectors, eta, epsilon, delta / 2)
+    scored = yield from _verify(search, vectors, epsilon, delta / 2)
+    members = [member for member in scored if member[1].interval[0] >= eta - epsilon]
 
     radius = RADIUS_FACTOR / eta
     if members:
@@ -187,13 +188,15 @@ def _plan(
         with contextlib.suppress(OutOfShots):
             yield from proof.lower_to(eta, 0.0, allowance)
         missed = proof.upper
+    for _, estimate in scored:
+        missed = min(missed, proof.opt_interval(estimate)[1])
     fidelities = tuple(estimate.value for _, estimate in members)
     run.report("verifying the members", run.num_qubits, fidelities)
     return ProductCoverResult(
         states=tuple(ProductState(state) for state, _ in members),
         fidelities=fidelities,
         fidelity_intervals=tuple(estimate.interval for _, estimate in members),
-        complete=bool(min(missed, proof.upper) < eta),
+        complete=bool(run.sound and missed < eta),
         eta=eta,
         separation=rules.separation,
         radius=radius,
@@ -210,17 +213,16 @@ def _plan(
 
 
 def _verify(
-    search: Search, vectors: list[np.ndarray], eta: float, epsilon: float, delta: float
+    search: Search, vectors: list[np.ndarray], epsilon: float, delta: float
 ) -> Planner[list[tuple[np.ndarray, Estimate]]]:
-    """The states that fresh shots prove to lie above eta − epsilon, best first."""
+    """The states with their fidelities from fresh shots, best first."""
     if not vectors:
         return []
     error = ERROR_SHARE * epsilon
     estimates = yield from measure_fidelities(search.run, np.array(vectors), error, delta)
     search.budget.cut_short |= any(estimate.error > error for estimate in estimates)
     scored = zip(vectors, estimates, strict=True)
-    proven = [member for member in scored if member[1].interval[0] >= eta - epsilon]
-    return sorted(proven, key=lambda member: -member[1].value)
+    return sorted(scored, key=lambda member: -member[1].value)
 
 
 def _typical_cost(num_qubits: int, eta: float, epsilon: float, order: str, delta: float) -> Usage:

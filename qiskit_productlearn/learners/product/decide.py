@@ -12,7 +12,7 @@ from qiskit_productlearn.estimation.schemes.registry import scheme_named
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import Callback, Seed
 from qiskit_productlearn.learners.product.closest import typical_cost
-from qiskit_productlearn.learners.product.proof import MIN_LOCAL_FIDELITY, Proof
+from qiskit_productlearn.learners.product.proof import MIN_LOCAL_FIDELITY, UNSOUND, Proof
 from qiskit_productlearn.learners.product.search.context import Search
 from qiskit_productlearn.learners.product.search.high_fidelity import UNIQUE_OPTIMUM, converge
 from qiskit_productlearn.learners.product.search.leaves import solve_leaves
@@ -129,13 +129,15 @@ def _plan(run: Run, close: float, far: float, delta: float) -> Planner[ProductDe
             search.best = witness.copy() if estimate.value > UNIQUE_OPTIMUM else seeds
             yield from _bound_a_block(search, proof, close)
 
-    interval = (low, max(proof.upper, estimate.value))
-    is_close, is_far = low > far, interval[1] < close
+    interval = proof.opt_interval(estimate)
+    is_close, is_far = low > far and run.sound, interval[1] < close
     if is_close and is_far:
         is_close = estimate.value > (close + far) / 2
     verdict = "close" if is_close else "far" if is_far else "undecided"
     notes: tuple[str, ...] = ()
-    if verdict == "undecided":
+    if not run.sound:
+        notes = (f"No verdict: {UNSOUND}.",)
+    elif verdict == "undecided":
         reason = proof.obstacle or "max_shots is spent"
         notes = (f"No state above {far:g} was found, and OPT < {close:g} is unproven: {reason}.",)
     run.report("deciding", run.num_qubits, (estimate.value,), interval)
@@ -165,7 +167,7 @@ def _bound_a_block(search: Search, proof: Proof, close: float) -> Planner[None]:
     block falls in that range, unless one qubit jumps across it. The bound above 2/3 applies there.
     """
     run = search.run
-    if close <= MIN_LOCAL_FIDELITY or run.readout is not None:
+    if close <= MIN_LOCAL_FIDELITY or run.readout is not None or not run.sound:
         return
     middle, error = (UNIQUE_OPTIMUM + close) / 2, BLOCK_RESOLUTION * (close - UNIQUE_OPTIMUM)
     block = None

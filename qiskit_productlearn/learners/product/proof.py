@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.optimize import brentq
 
+from qiskit_productlearn.estimation.fidelity import Estimate
 from qiskit_productlearn.estimation.schemes.interface import Root
 from qiskit_productlearn.estimation.slope import measure_slope
 from qiskit_productlearn.estimation.tomography import Marginal, measure_marginals
@@ -36,6 +37,8 @@ SLOPE_SHARE, BIAS_SHARE = 0.25, 0.2
 # A job's bits must fit in memory: this is shots times qubits.
 MAX_JOB_BITS = 10**9
 
+UNSOUND = "the data speak against an assumption of the proof"
+
 
 @dataclass(frozen=True, eq=False)
 class _Subsystem:
@@ -56,10 +59,29 @@ class Proof:
 
     search: Search
     delta: float
-    upper: float = 1.0
     obstacle: str = ""
+    _upper: float = 1.0
     _looks: int = 0
     _subsystems: list[_Subsystem] = field(default_factory=list)
+
+    @property
+    def upper(self) -> float:
+        """The bound. It is 1 once an assumption has failed."""
+        return self._upper if self.search.run.sound else 1.0
+
+    def opt_interval(self, estimate: Estimate) -> tuple[float, float]:
+        """The interval for OPT, given the measured fidelity of any product state.
+
+        A fidelity above the upper bound shows that an assumption has failed, and voids the bound.
+        """
+        low = estimate.interval[0]
+        if low > self.upper:
+            self.search.run.refute(
+                f"The data contradict each other: a fidelity of at least {low:.4f} was measured, "
+                f"and no product state should exceed {self.upper:.4f}. The state may have drifted, "
+                "or the measurements are faulty."
+            )
+        return low, max(self.upper, estimate.value)
 
     def spend(self) -> float:
         """The failure chance for one more look at fresh data. These sum to less than delta."""
@@ -97,7 +119,7 @@ class Proof:
         if best.optimum + best.margin < self.upper:
             tolerance = TOLERANCE_SHARE * best.margin
             bound = operator_bound(best.marginal.matrix, tolerance=tolerance, attained=best.optimum)
-            self.upper = min(self.upper, bound + best.margin)
+            self._upper = min(self._upper, bound + best.margin)
 
     def tighten_marginals(self, goal: float, known: float) -> Planner[list[Marginal] | None]:
         """One more round of tomography, sized to bring the bound down to ``goal``.
@@ -167,7 +189,7 @@ class Proof:
                 return
             slope = yield from measure_slope(self.search.run, root, groups, shots, delta)
             interval = max(fidelity[0], slope.fidelity[0]), min(fidelity[1], slope.fidelity[1])
-            self.upper = min(self.upper, local_bound_over(interval, slope.z_norm))
+            self._upper = min(self._upper, local_bound_over(interval, slope.z_norm))
             if self.upper <= goal:
                 return
             before = groups
@@ -178,7 +200,9 @@ class Proof:
 
     def _fits(self, shots: float) -> bool:
         run = self.search.run
-        if shots > run.budget.spendable:
+        if not run.sound:
+            self.obstacle = UNSOUND
+        elif shots > run.budget.spendable:
             self.search.budget.cut_short = True
             self.obstacle = f"the next step needs {shots:,.0f} shots, more than max_shots leaves"
         elif shots * run.num_qubits > MAX_JOB_BITS:
