@@ -11,8 +11,8 @@ import qiskit_productlearn
 PACKAGE = Path(qiskit_productlearn.__file__).parent
 ROOT = Path(__file__).parent.parent
 LAYERS = ["states", "circuits", "protocol", "optimization", "polynomials", "proofs", "compilation"]
-LAYERS += ["simulation", "checkpoints", "records", "execution", "estimation", "known_states"]
-LAYERS += ["learners", "readers", "visualization", "cli"]
+LAYERS += ["simulation", "checkpoints", "records", "execution", "estimation", "fitting"]
+LAYERS += ["known_states", "learners", "readers", "visualization", "cli"]
 SAMPLERS = ("qiskit.primitives", "qiskit.providers", "qiskit_aer", "qiskit_ibm_runtime")
 FORBIDDEN = {
     "optimization": ("qiskit_productlearn.circuits", *SAMPLERS),

@@ -1,0 +1,29 @@
+"""The good product states of a fitted model."""
+
+import numpy as np
+
+from qiskit_productlearn.optimization.landscapes.base import Landscape
+from qiskit_productlearn.states.qubits import from_bloch, random_vectors, to_bloch
+
+# Enough starts to meet each high peak of a small state, and enough sweeps to tell them apart.
+STARTS, SWEEPS = 96, 30
+
+
+def find_peaks(landscape: Landscape, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The values and (peaks, n, 2) vectors of local maxima of F, best first and with repeats.
+
+    The landscape is that of a purification, whose last site is the rank: ‖X†π‖² is the greatest
+    |⟨π ⊗ u|X⟩|² over unit vectors u.
+    """
+    sites = [
+        np.concatenate([guided, random_vectors(rng, STARTS // 3, guided.shape[1])]).astype(
+            landscape.search_type
+        )
+        for guided in landscape.guess(rng, STARTS - STARTS // 3)
+    ]
+    for _ in range(SWEEPS):
+        values = np.exp(landscape.climb(sites))
+    # Rounded, and with phases that no library chooses, so that a resumed run asks for the same.
+    order = np.argsort(-values.round(4), kind="stable")
+    vectors = np.stack(sites[:-1], axis=1).astype(complex)
+    return values[order], from_bloch(to_bloch(vectors[order]))
