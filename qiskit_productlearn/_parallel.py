@@ -1,6 +1,6 @@
 """Map a function over tasks on an executor, sending the data that they share only once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor
 from typing import Any, Generic, TypeVar
 
@@ -9,6 +9,8 @@ R = TypeVar("R")
 
 # How often shared data is sent again after every Dask worker that held it was lost.
 RESENDS = 3
+# Enough to show progress within a map.
+CALLS_PER_PROCESS = 4
 
 
 def check_executor(executor: object) -> None:
@@ -34,29 +36,40 @@ class Shared(Generic[S]):
 
         ``function`` must be importable by the workers and must not modify the value.
         """
+        results = dict(self.as_finished(function, tasks))
+        return [results[index] for index in range(len(results))]
+
+    def as_finished(
+        self, function: Callable[[S, Any], R], tasks: Iterable[Any]
+    ) -> Iterator[tuple[int, R]]:
+        """As :meth:`map`, but each task's index and result while later ones still run."""
         tasks = list(tasks)
         if self._executor is None or not tasks:
-            return _run_all(function, self.value, tasks)
+            yield from enumerate(function(self.value, task) for task in tasks)
+            return
         if dask := _dask_executor(self._executor):
-            return self._map_on_dask(dask, function, tasks)
-        # A process pool pickles the arguments of every call, so each worker gets a single call.
+            yield from self._on_dask(dask, function, tasks)
+            return
+        # A process pool pickles the arguments of every call, so each worker gets only a few calls.
         calls = len(tasks)
         if isinstance(self._executor, ProcessPoolExecutor):
-            calls = min(calls, getattr(self._executor, "_max_workers", calls))
+            calls = min(calls, CALLS_PER_PROCESS * getattr(self._executor, "_max_workers", calls))
         futures = [
             self._executor.submit(_run_all, function, self.value, tasks[first::calls])
             for first in range(calls)
         ]
         try:
-            groups = [future.result() for future in futures]
+            for first, future in enumerate(futures):
+                yield from zip(range(first, len(tasks), calls), future.result(), strict=True)
         finally:
             for future in futures:
                 future.cancel()
-        return [groups[index % calls][index // calls] for index in range(len(tasks))]
 
-    def _map_on_dask(self, dask: Any, function: Callable[[S, Any], R], tasks: list[Any]) -> list[R]:
+    def _on_dask(
+        self, dask: Any, function: Callable[[S, Any], R], tasks: list[Any]
+    ) -> Iterator[tuple[int, R]]:
         client, options = dask._client, {**dask._kwargs, "pure": False}
-        results: dict[int, R] = {}
+        finished: set[int] = set()
         for _ in range(RESENDS + 1):
             if self._remote is None or self._remote.status != "finished":
                 # In a list, because Dask would scatter the items of a tuple or dict one by one.
@@ -64,19 +77,22 @@ class Shared(Generic[S]):
             futures = {
                 index: client.submit(function, self._remote, task, **options)
                 for index, task in enumerate(tasks)
-                if index not in results
+                if index not in finished
             }
             try:
                 for index, future in futures.items():
                     try:
-                        results[index] = future.result()
+                        result = future.result()
                     except CancelledError:
                         # Dask reruns a lost worker's tasks, but cannot rebuild scattered data.
                         self._remote = None
+                    else:
+                        finished.add(index)
+                        yield index, result
             finally:
                 client.cancel([future for future in futures.values() if not future.done()])
-            if len(results) == len(tasks):
-                return [results[index] for index in range(len(tasks))]
+            if len(finished) == len(tasks):
+                return
         raise RuntimeError(f"the Dask cluster lost all its workers' data {RESENDS + 1} times")
 
 

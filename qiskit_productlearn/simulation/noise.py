@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Gate, Instruction
+from qiskit.circuit import CircuitInstruction, Delay, Gate
 from qiskit.circuit.library import SXGate
-from qiskit.quantum_info import Kraus
+from qiskit.quantum_info import SuperOp
 from qiskit.transpiler import Target
-from qiskit_aer.noise import NoiseModel
-from qiskit_aer.noise.device import basic_device_gate_errors
+from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
+from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
 
 from qiskit_productlearn.circuits.rotations import basis_angles
+from qiskit_productlearn.simulation.channels import Channels, transfer_matrix
+from qiskit_productlearn.states.qubits import from_bloch
+
+# An error's instruction, and its qubits or ``None`` for all. A readout error is under READOUT.
+Place = tuple[str, tuple[int, ...] | None]
+READOUT = "roerror"
+SX = transfer_matrix(SuperOp(SXGate()).data)
 
 
 class Noise:
@@ -25,16 +33,15 @@ class Noise:
     """
 
     def __init__(self, model: NoiseModel | Target) -> None:
-        self._target = model if isinstance(model, Target) else None
-        self._built: dict[tuple[str, tuple[int, ...]], Any] = {}
-        self._channels: dict[str, Instruction] = {}
-        if isinstance(model, Target):
-            readouts = _part(model, "measure", list(model["measure"]))
-            device = SimpleNamespace(
-                version=2, operation_names=["measure"], target=readouts, dt=model.dt
-            )
-            model = NoiseModel.from_backend(device)
         self._model = model
+        self._errors: dict[Place, Any]
+        if isinstance(model, Target):
+            readouts = basic_device_readout_errors(target=model)
+            self._errors = {(READOUT, tuple(qubits)): error for qubits, error in readouts}
+        else:
+            self._errors = _listed_errors(model)
+        self.channels = Channels()
+        self._transfers: dict[tuple[str, int], np.ndarray] = {}
 
     def insert(self, circuit: QuantumCircuit, physical: Sequence[int]) -> QuantumCircuit:
         """``circuit`` with each error as an instruction; its qubit i is ``physical[i]``."""
@@ -61,8 +68,20 @@ class Noise:
 
     def relax(self, circuit: QuantumCircuit) -> QuantumCircuit:
         """Add the relaxation during the delays of a circuit on physical qubits."""
+        if "delay" not in circuit.count_ops():
+            return circuit
+        if isinstance(self._model, Target):
+            return _relaxed(circuit, self._model)
+        # A model has no public record of its relaxation.
+        if not hasattr(self._model, "_pass_manager"):
+            warnings.warn(
+                "this release of Aer does not show a noise model's relaxation, so delays are "
+                "simulated without it. Pass a fake backend alone, or the model to a sampler",
+                stacklevel=2,
+            )
+            return circuit
         passes = self._model._pass_manager()
-        return passes.run(circuit) if passes and "delay" in circuit.count_ops() else circuit
+        return passes.run(circuit) if passes else circuit
 
     def measurement(self, bases: np.ndarray, wires: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Ideal bases and bit flips that together equal the noisy measurement in ``bases``.
@@ -73,54 +92,80 @@ class Noise:
         Returns:
             The sharp bases, and the (settings, wires, 2) chances that a 0 and a 1 are flipped.
         """
-        angles = basis_angles(bases).reshape(*bases.shape)
-        effects = np.empty((*bases.shape, 2), dtype=complex)
-        sx = SXGate().to_matrix()
+        angles = basis_angles(bases).reshape(*bases.shape).T
+        # The coefficients of E for I, X, Y and Z, taken backwards through the layer.
+        effects = np.empty((len(wires), 4, len(bases)))
         for column, qubit in enumerate(wires):
             misread = self._readout_error(qubit)
-            reads_zero = [1, 0] if misread is None else misread.probabilities[:, 0]
-            effect = self._before("measure", qubit, np.diag(reads_zero))
-            for angle in angles[:, column].T[::-1]:
-                effect = self._before(
-                    "rz", qubit, sx.conj().T @ self._before("sx", qubit, effect) @ sx
-                )
-                phases = np.exp(1j * angle[:, None] * [0, 1])
-                effect = phases.conj()[:, :, None] * effect * phases[:, None, :]
-            effects[:, column] = effect
-        values, vectors = np.linalg.eigh(effects)
-        flips = np.stack([1 - values[..., 1], values[..., 0]], axis=-1)
-        return vectors[..., 1], flips
+            zero, one = (1, 0) if misread is None else misread.probabilities[:, 0]
+            effect = self._transfer("measure", qubit).T @ [zero + one, 0, 0, zero - one] / 2
+            effect = np.tile(effect[:, None], len(bases))
+            step = (self._transfer("sx", qubit) @ SX @ self._transfer("rz", qubit)).T
+            for angle in angles[::-1, column]:
+                effect = step @ effect
+                (x, y), cos, sin = effect[1:3], np.cos(angle), np.sin(angle)
+                effect[1:3] = cos * x + sin * y, cos * y - sin * x
+            effects[column] = effect
+        mean, axis = effects[:, 0].T, effects[:, 1:].transpose(2, 0, 1)
+        contrast = np.linalg.norm(axis, axis=-1)
+        return from_bloch(axis), np.stack([1 - mean - contrast, mean - contrast], axis=-1)
 
-    def _before(self, name: str, qubit: int, effect: np.ndarray) -> np.ndarray:
-        """The operator ``effect`` as seen from before the error of gate ``name``."""
-        error = self._error(name, (qubit,))
-        if error is None:
-            return effect
-        if error.id not in self._channels:
-            self._channels[error.id] = Kraus(error).to_instruction()
-        kraus = np.array(self._channels[error.id].params)
-        adjoint = np.einsum("kai,kbj->abij", kraus.conj(), kraus)
-        return np.tensordot(effect, adjoint, 2)
+    def _transfer(self, name: str, qubit: int) -> np.ndarray:
+        """The Pauli transfer matrix of the error of a single-qubit instruction."""
+        if (name, qubit) not in self._transfers:
+            error = self._error(name, (qubit,))
+            channel = np.eye(4) if error is None else self.channels.of_error(error)
+            self._transfers[name, qubit] = transfer_matrix(channel)
+        return self._transfers[name, qubit]
 
     def _error(self, name: str, qubits: tuple[int, ...]) -> Any:
-        if self._target is not None and self._target.instruction_supported(name, qubits):
-            if (name, qubits) not in self._built:
-                known = qubits in self._target[name] and name != "measure"
-                part = _part(self._target, name, [qubits]) if known else None
-                errors = basic_device_gate_errors(target=part) if part else []
-                self._built[name, qubits] = errors[0][2] if errors else None
-            return self._built[name, qubits]
-        local = self._model._local_quantum_errors.get(name, {})
-        return local.get(qubits, self._model._default_quantum_errors.get(name))
+        if isinstance(self._model, Target) and (name, qubits) not in self._errors:
+            known = name != "measure" and qubits in self._model.get(name, ())
+            part = _part(self._model, name, qubits) if known else None
+            errors = basic_device_gate_errors(target=part) if part else []
+            self._errors[name, qubits] = errors[0][2] if errors else None
+        return self._errors.get((name, qubits), self._errors.get((name, None)))
 
     def _readout_error(self, qubit: int) -> Any:
-        return self._model._local_readout_errors.get((qubit,), self._model._default_readout_error)
+        return self._errors.get((READOUT, (qubit,)), self._errors.get((READOUT, None)))
 
 
-def _part(target: Target, name: str, places: list[tuple[int, ...]]) -> Target:
-    """A target with the one instruction ``name``, on ``places`` only."""
+def _listed_errors(model: Any) -> dict[Place, Any]:
+    """A model's errors, from Aer's private tables, or else rebuilt from its public description."""
+    errors: dict[Place, Any] = {}
+    try:
+        errors[READOUT, None] = model._default_readout_error
+        errors |= {(READOUT, at): error for at, error in model._local_readout_errors.items()}
+        errors |= {(name, None): error for name, error in model._default_quantum_errors.items()}
+        for name, table in model._local_quantum_errors.items():
+            errors |= {(name, at): error for at, error in table.items()}
+    except AttributeError:
+        for entry in model.to_dict()["errors"]:
+            if entry["type"] == READOUT:
+                names, error = [READOUT], ReadoutError(entry["probabilities"])
+            else:
+                names, error = entry["operations"], QuantumError.from_dict(entry)
+            for at in entry.get("gate_qubits", [None]):
+                errors |= {(name, at and tuple(at)): error for name in names}
+    return errors
+
+
+def _relaxed(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """``circuit`` with a device's relaxation after each delay, as Aer's own model has it."""
+    if not target.qubit_properties:
+        return circuit
+    t1s = [qubit.t1 or math.inf for qubit in target.qubit_properties]
+    t2s = [
+        min(qubit.t2 or math.inf, 2 * t1)
+        for qubit, t1 in zip(target.qubit_properties, t1s, strict=True)
+    ]
+    return RelaxationNoisePass(t1s, t2s, dt=target.dt, op_types=Delay)(circuit)
+
+
+def _part(target: Target, name: str, qubits: tuple[int, ...]) -> Target:
+    """A target with the one instruction ``name``, on ``qubits`` only."""
     part = Target(num_qubits=target.num_qubits, dt=target.dt)
     part.qubit_properties = target.qubit_properties
-    properties = {qubits: target[name][qubits] for qubits in places}
+    properties = {qubits: target[name][qubits]}
     part.add_instruction(target.operation_from_name(name), properties, name=name)
     return part

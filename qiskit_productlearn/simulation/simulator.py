@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -21,16 +21,12 @@ from qiskit_productlearn.compilation.operations import (
     to_circuit,
     to_ops,
 )
-from qiskit_productlearn.simulation.aer import (
-    SEED_STRIDE,
-    Method,
-    State,
-    Task,
-    is_drawn_directly,
-    sample,
-)
+from qiskit_productlearn.simulation.aer import SEED_STRIDE
+from qiskit_productlearn.simulation.channels import Channels
 from qiskit_productlearn.simulation.noise import Noise
+from qiskit_productlearn.simulation.sampling.task import Task, sample
 from qiskit_productlearn.simulation.snapshots import MAX_VECTOR_QUBITS, Snapshot, Snapshots
+from qiskit_productlearn.simulation.state import Method, State
 
 # What a noiseless simulation takes without synthesis.
 SIMULATOR_GATES = STANDARD_GATES | {"unitary", "state_preparation"}
@@ -45,6 +41,8 @@ SHORTEST_TASK_SECONDS = 0.15
 # Aer copies the state for every setting of a call, and holds every shot as a string.
 TASK_BYTES = 2**27
 TASK_SHOTS = 2**17
+# Bits whose readout errors are drawn together, to stay in cache.
+FLIP_BITS = 2**16
 # Snapshots beyond the preparation's are dropped, oldest first, past either limit.
 CACHE_BYTES = 2**29
 CACHE_ENTRIES = 32
@@ -66,11 +64,21 @@ class Simulator:
         self._num_qubits = num_qubits
         self._noise = noise
         self._executor = executor
-        self._snapshots = Snapshots()
+        self._snapshots = Snapshots(Channels() if noise is None else noise.channels)
         self._cache: OrderedDict[Segment, _Cached] = OrderedDict()
 
-    def run(self, pubs: Sequence[Pub], shots: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """The (settings, shots, wires) outcomes of each PUB."""
+    def run(
+        self,
+        pubs: Sequence[Pub],
+        shots: int,
+        rng: np.random.Generator,
+        progress: Callable[[int], object] | None = None,
+    ) -> list[np.ndarray]:
+        """The (settings, shots, wires) outcomes of each PUB.
+
+        Args:
+            progress: Is told the shots that each finished part of the job adds.
+        """
         uses: Counter[Segment] = Counter()
         for pub in pubs:
             uses.update(dict.fromkeys(pub.segment.chain(), len(pub.bases)))
@@ -86,12 +94,12 @@ class Simulator:
             tasks = self._tasks(pub, snapshot, bases, bits, rng)
             work.setdefault(shared, []).extend(tasks)
         for shared, items in work.items():
-            results = shared.map(sample, [task for task, _ in items])
-            for (_, destination), result in zip(items, results, strict=True):
-                destination[...] = result
+            for index, result in shared.as_finished(sample, [task for task, _ in items]):
+                items[index][1][...] = result
+                if progress is not None:
+                    progress(len(result) * result.shape[1])
         for bits, chances in zip(outcomes, flips, strict=False):
-            for setting, chance in zip(bits, chances, strict=True):
-                setting ^= rng.random(setting.shape) < np.where(setting, chance[:, 1], chance[:, 0])
+            _flip(bits, chances, rng)
         return outcomes
 
     def _tasks(
@@ -120,7 +128,7 @@ class Simulator:
         # A density matrix shares work between its settings, so they stay together.
         if method != Method.DENSITY:
             count = min(count, seconds / snapshot.seconds(length))
-        if by_shot or not is_drawn_directly(method, len(position)):
+        if by_shot:
             nbytes = snapshot.state.nbytes + 1000 * (len(snapshot.pending) + 2 * len(position))
             count = min(count, TASK_BYTES / nbytes)
         step = math.ceil(len(bases) / math.ceil(len(bases) / max(1, int(count))))
@@ -179,6 +187,14 @@ class Simulator:
             circuit = self._noise.insert(circuit, physical)
         # A device or a noise model may have gates that Aer lacks.
         return to_ops(translate(circuit, SIMULATOR_GATES), physical)
+
+
+def _flip(bits: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> None:
+    """Flip (settings, shots, wires) bits, with (settings, wires, 2) chances for a 0 and a 1."""
+    step = math.ceil(FLIP_BITS / bits[0].size)
+    for first in range(0, len(bits), step):
+        part, chance = bits[first : first + step], chances[first : first + step, None]
+        part ^= rng.random(part.shape) < np.where(part, chance[..., 1], chance[..., 0])
 
 
 def _for_aer(ops: list[Op], loadable: bool) -> Iterator[Op]:

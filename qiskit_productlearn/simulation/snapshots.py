@@ -7,8 +7,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
-from qiskit.circuit import Instruction
-from qiskit.quantum_info import Kraus
 
 from qiskit_productlearn.compilation.operations import (
     Op,
@@ -19,9 +17,13 @@ from qiskit_productlearn.compilation.operations import (
     purified,
     to_circuit,
 )
-from qiskit_productlearn.simulation.aer import Method, State, evolve
+from qiskit_productlearn.simulation.aer import evolve
+from qiskit_productlearn.simulation.channels import Channels
+from qiskit_productlearn.simulation.mpo import evolve_mpo
+from qiskit_productlearn.simulation.sampling.cost import chain_seconds, vector_seconds
+from qiskit_productlearn.simulation.state import Method, State
 
-# Up to here a state vector is the faster even for a product state.
+# Up to here a state vector is the faster to evolve, even for a product state.
 NARROW_QUBITS = 12
 # 1 GiB, of which Aer makes a few copies.
 MAX_VECTOR_QUBITS = 26
@@ -29,17 +31,24 @@ MAX_VECTOR_QUBITS = 26
 MAX_DENSITY_QUBITS = 12
 # The same, for a density matrix that serves a single setting or has a purification.
 CHEAP_DENSITY_QUBITS = 10
+# Up to here a density matrix is sampled as fast as an MPO.
+FAST_DENSITY_QUBITS = 8
 # The most that the squared bond dimensions may add up to: about a millisecond a shot.
 MAX_MPS_SIZE = 2**19
 # The bonds are looked at whenever the gates since the last look may have cost this much, counted
 # in cubed bond dimensions: a fraction of a second.
 MPS_WORK_BETWEEN_CHECKS = 2**24
+# An MPO's longest bond. A gate then takes 0.1 s, and a shot is still far cheaper than Aer's.
+MAX_MPO_BOND = 128
+# The same where a density matrix would do.
+NARROW_MPO_BOND = 64
+# The same for a single setting: a gate then costs as much as in ten of Aer's shots.
+UNSHARED_MPO_BOND = 32
 # The method is chosen for settings of this many shots.
 TYPICAL_SHOTS = 100
 
 # Gates that at most double a bond.
 CONTROLLED_GATES = frozenset({"cx", "cy", "cz", "cp", "ccx", "ecr", "rxx", "ryy", "rzz"})
-DEPHASE = Kraus([np.diag([1, 0]), np.diag([0, 1])]).to_instruction()
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,25 +75,19 @@ class Snapshot:
         width, method = len(self.qubits), self.state.method
         if method == Method.DENSITY:
             return 4**width * (2e-10 + 5e-9 * len(self.pending)) + 1e-7 * shots
-        size = float(np.sum(self.state.bonds**2)) if method == Method.MPS else None
         gates = len(self.pending) * (2e-5 if method == Method.MPS else 2e-6 + 2e-9 * 2**width)
         if self.by_shot:
             return shots * (gates + width * (5e-6 if method == Method.MPS else 4e-9 * 2**width))
-        return gates + _sampling_seconds(width, shots, size)
-
-
-def _sampling_seconds(width: int, shots: int, mps_size: float | None) -> float:
-    """The time for one setting, fitted to measurements."""
-    if mps_size is None:
-        return 5e-4 + 3e-8 * 2.0 ** min(width, 64) + 2e-6 * shots
-    return 2e-5 * width + 5e-8 * mps_size + shots * (5e-7 * width + 2e-9 * mps_size)
+        if method == Method.VECTOR:
+            return gates + vector_seconds(width, shots)
+        return gates + chain_seconds(self.state.bonds, shots)
 
 
 class Snapshots:
     """Makes the snapshots of one source."""
 
-    def __init__(self) -> None:
-        self._kraus: dict[str, Instruction] = {}
+    def __init__(self, channels: Channels) -> None:
+        self._channels = channels
 
     def start(self, ops: list[Op], wires: Iterable[float], shared: bool = True) -> Snapshot:
         """Simulate ``ops`` from ``|0…0⟩``.
@@ -102,7 +105,15 @@ class Snapshots:
             wider = line_order(gates, wires)
             if state := _pure_state(gates, wider, max_vector=max(len(qubits), NARROW_QUBITS) + 6):
                 return Snapshot(state, wider, ops)
-        if dense:
+        if len(qubits) > FAST_DENSITY_QUBITS:
+            bond = _mpo_limit(len(qubits), shared)
+            if state := evolve_mpo(State(Method.MPO), ops, qubits, self._channels, bond):
+                return Snapshot(state, qubits, ops)
+        return self._without_chain(ops, qubits, shared)
+
+    def _without_chain(self, ops: list[Op], qubits: tuple[float, ...], shared: bool) -> Snapshot:
+        """A mixed state as a density matrix, or else left to be simulated in each shot."""
+        if len(qubits) <= _density_limit(shared) and not is_dynamic(ops):
             circuit = to_circuit(self._as_channels(ops), qubits)
             return Snapshot(evolve(State(Method.DENSITY), circuit), qubits, ops)
         method = Method.VECTOR
@@ -119,6 +130,11 @@ class Snapshots:
         if not ops and qubits == base.qubits:
             return base
         history, method, width = base.history + ops, base.state.method, len(qubits)
+        if method == Method.MPO:
+            bond = _mpo_limit(width, shared)
+            if state := evolve_mpo(base.state, ops, qubits, self._channels, bond):
+                return Snapshot(state, qubits, history)
+            return self._without_chain(history, qubits, shared)
         if method == Method.DENSITY:
             fits = width <= _density_limit(shared)
             ops = self._as_channels(ops)
@@ -139,22 +155,17 @@ class Snapshots:
 
     def _as_channels(self, ops: list[Op]) -> list[Op]:
         """``ops`` in the form that a density matrix takes exactly, with nothing drawn at random."""
-        channels = []
-        for instruction, qubits, _ in ops:
-            if instruction.name == "quantum_channel":
-                error = instruction._quantum_error
-                if error.id not in self._kraus:
-                    self._kraus[error.id] = Kraus(error.to_quantumchannel()).to_instruction()
-                instruction = self._kraus[error.id]
-            if qubits:
-                channels.append(
-                    Op(DEPHASE if instruction.name == "measure" else instruction, qubits)
-                )
-        return channels
+        return [Op(self._channels.averaged(op.instruction), op.qubits) for op in ops if op.qubits]
 
 
 def _density_limit(shared: bool) -> int:
     return MAX_DENSITY_QUBITS if shared else CHEAP_DENSITY_QUBITS
+
+
+def _mpo_limit(width: int, shared: bool) -> int:
+    if not shared:
+        return UNSHARED_MPO_BOND
+    return NARROW_MPO_BOND if width <= MAX_DENSITY_QUBITS else MAX_MPO_BOND
 
 
 def _refuse(width: int) -> State:
@@ -189,7 +200,7 @@ def _evolve_mps(
     position = {label: index for index, label in enumerate(qubits)}
     # Entry i bounds the log₂ of the bond to the left of qubit i.
     ceiling = np.minimum(np.arange(width + 1), np.arange(width + 1)[::-1]).clip(max=64)
-    vector_seconds = _sampling_seconds(width, TYPICAL_SHOTS, None)
+    limit = vector_seconds(width, TYPICAL_SHOTS) if width <= max_vector else math.inf
     done = 0
     while True:
         bound = np.zeros(width + 1)
@@ -209,8 +220,7 @@ def _evolve_mps(
         state = evolve(state, to_circuit(ops[done:end], qubits))
         done = end
         size = float(np.sum(state.bonds**2))
-        limit = vector_seconds if width <= max_vector else math.inf
-        if size > MAX_MPS_SIZE or _sampling_seconds(width, TYPICAL_SHOTS, size) > limit:
+        if size > MAX_MPS_SIZE or chain_seconds(state.bonds, TYPICAL_SHOTS) > limit:
             return None
         if done == len(ops):
             return state

@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from qiskit import QuantumCircuit
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
 
@@ -47,13 +48,17 @@ def plan(run):
 
 
 def samples(executor, **options):
-    """From state vectors, an MPS, a density matrix and trajectories."""
+    """From state vectors, an MPS, a density matrix, an MPO and trajectories."""
     model = NoiseModel(["u", "cx"])
     model.add_all_qubit_quantum_error(depolarizing_error(0.05, 2), "cx")
-    circuits = [chain(4), chain(15, 12), chain(20), chain(4), chain(14)]
+    dynamic = QuantumCircuit(4, 1).compose(chain(4))
+    dynamic.measure(0, 0)
+    with dynamic.if_test((0, 1)):
+        dynamic.x(1)
+    circuits = [chain(4), chain(15, 12), chain(20), chain(4), chain(14), dynamic]
     sources = [
         StateSource(circuit, noise_model=noise, executor=executor)
-        for circuit, noise in zip(circuits, [None] * 3 + [model] * 2, strict=True)
+        for circuit, noise in zip(circuits, [None] * 3 + [model] * 3, strict=True)
     ]
     return np.concatenate([run_plan(source, plan, **options) for source in sources])
 

@@ -18,15 +18,13 @@ from qiskit_productlearn.compilation.operations import to_ops
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.simulation import aer, snapshots
-from qiskit_productlearn.simulation import sampling as dense
-from qiskit_productlearn.simulation.aer import Method
+from qiskit_productlearn.simulation.state import Method
 from tests.support import (
     assert_counts,
     assert_sampled,
     assert_state,
     bases,
     chain,
-    chances,
     histogram,
     marginal,
     measure,
@@ -185,25 +183,18 @@ def test_noise_matches_aers_own(by_shot, settings, monkeypatch):
         assert_counts(histogram(shots), [counts.get(x, 0) / 60_000 for x in range(32)])
 
 
-def test_wide_noisy_state_runs_shot_by_shot():
+@pytest.mark.parametrize("method", [Method.MPO, Method.MPS])
+def test_wide_noisy_state_as_an_mpo_or_shot_by_shot(method, monkeypatch):
+    if method == Method.MPS:
+        monkeypatch.setattr(snapshots, "MAX_MPO_BOND", 2)
     model = NoiseModel(["u", "cx"])
     model.add_quantum_error(depolarizing_error(0.5, 2), "cx", [0, 1])
     circuit = QuantumCircuit(30).compose(chain(2, 1))
     source, settings = StateSource(circuit, noise_model=model), bases(2, 30)
     (bits,) = measure(source, Experiment(settings), shots=600)
-    assert snapshot(source).state.method == Method.MPS
+    assert snapshot(source).state.method == method
     rho = DensityMatrix(DensityMatrix(chain(2, 1)).data / 2 + np.eye(4) / 8)
     assert_sampled(bits[..., :2], settings[:, :2], rho)
-
-
-def test_density_probabilities_are_exact(monkeypatch):
-    monkeypatch.setattr(dense, "BATCH_NUMBERS", 200)
-    rho = marginal(Statevector(scrambled(7, 4)), range(5))
-    settings = bases(3, 4)[np.random.default_rng(0).integers(3, size=(20, 4)), np.arange(4)]
-    wires = [3, 0, 4, 1]
-    bits = dense.sample_density(rho.data, wires, settings, 5000, np.random.default_rng(0))
-    reduced = marginal(rho, wires)
-    assert_counts([histogram(shots) for shots in bits], [chances(reduced, b) for b in settings])
 
 
 @pytest.mark.parametrize(
@@ -256,11 +247,3 @@ def test_errors_in_the_circuit_and_on_gates_that_aer_lacks():
     for qubit in (0, 1):
         rho = rho.evolve(damping.to_quantumchannel(), [qubit])
     assert_state(StateSource(circuit, noise_model=model), rho)
-
-
-@pytest.mark.parametrize("shots", [5, 4000])
-def test_vector_outcomes_follow_the_amplitudes(shots):
-    state, wires = Statevector(scrambled(10, 3)), [9, 0, 4, 7, 5]
-    settings = bases(1, 5).repeat(4000 // shots, axis=0)
-    bits = dense.sample_vector(state.data, wires, settings, shots, np.random.default_rng(0))
-    assert_sampled(bits.reshape(1, -1, 5), settings[:1], marginal(state, wires))

@@ -4,6 +4,8 @@ Aer's matrix-product method samples channels instead of averaging them, and at a
 truncates without saying so. An upper bound can rest on neither.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection, Sequence
 
@@ -23,19 +25,38 @@ class EvolvingChain:
 
     Each tensor is (left, 2, hidden, right); the hidden leg is traced out. Tensors left of the
     centre are left-canonical and those right of it right-canonical.
+
+    Attributes:
+        log_norm: The logarithm of the factors that were divided out to keep the norm at 1.
     """
 
     def __init__(self, num_qubits: int, max_bond: int) -> None:
         self._tensors = [np.array([1, 0j]).reshape(1, 2, 1, 1)] * num_qubits
         self._centre = 0
         self._max_bond = max_bond
+        self._dropped_weight = DROPPED_WEIGHT
+        self.log_norm = 0.0
 
-    def apply(self, kraus: np.ndarray, sites: Sequence[int]) -> None:
-        """Apply Kraus operators (count, 2ᵏ, 2ᵏ) to k sites, the first being the lowest bit."""
-        first, width = min(sites), len(sites)
-        if width == len(kraus) == 1:
+    @classmethod
+    def from_tensors(
+        cls, tensors: Sequence[np.ndarray], max_bond: int, dropped_weight: float
+    ) -> EvolvingChain:
+        """Start from right-canonical (left, local, right) tensors, of any one local dimension."""
+        chain = cls(0, max_bond)
+        chain._tensors = [tensor[:, :, None] for tensor in tensors]
+        chain._dropped_weight = dropped_weight
+        return chain
+
+    def apply(self, kraus: np.ndarray, sites: Sequence[int], unitary: bool = True) -> None:
+        """Apply Kraus operators (count, 2ᵏ, 2ᵏ) to k sites, the first being the lowest bit.
+
+        Args:
+            unitary: False if a lone operator may change the norm.
+        """
+        first, width, local = min(sites), len(sites), self._tensors[0].shape[1]
+        if unitary and width == len(kraus) == 1:
             tensor = self._tensors[first]
-            turned = kraus[0] @ tensor.reshape(len(tensor), 2, -1)
+            turned = kraus[0] @ tensor.reshape(len(tensor), local, -1)
             self._tensors[first] = turned.reshape(tensor.shape)
             return
         swaps = [
@@ -47,7 +68,7 @@ class EvolvingChain:
             self._swap(position)
         # One output and one input axis a site, in the order of the chain.
         order = width - np.argsort(sites)
-        operators = kraus.reshape(-1, *(2,) * 2 * width).transpose(0, *order, *(order + width))
+        operators = kraus.reshape(-1, *(local,) * 2 * width).transpose(0, *order, *(order + width))
         block = self._merge(first, width)
         qubit_axes = list(range(1, 2 * width, 2))
         block = np.tensordot(operators, block, (range(width + 1, 2 * width + 1), qubit_axes))
@@ -104,10 +125,12 @@ class EvolvingChain:
             columns, values, rows = np.linalg.svd(matrix, full_matrices=False)
         except np.linalg.LinAlgError:  # The fast method fails now and then on repeated values.
             columns, values, rows = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
-        values = values[np.cumsum(values[::-1] ** 2)[::-1] > DROPPED_WEIGHT]
+        values = values[np.cumsum(values[::-1] ** 2)[::-1] > self._dropped_weight]
         if len(values) > self._max_bond:
             raise self._too_entangled()
-        values /= np.linalg.norm(values)
+        norm = np.linalg.norm(values)
+        self.log_norm += math.log(norm)
+        values /= norm
         return columns[:, : len(values)], values[:, None] * rows[: len(values)]
 
     def _move_centre(self, site: int) -> None:

@@ -1,0 +1,1 @@
+"""Draw outcomes from a simulated state, in many product bases."""
