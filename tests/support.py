@@ -10,8 +10,10 @@ from qiskit.quantum_info import DensityMatrix, random_unitary
 from qiskit_aer.primitives import SamplerV2
 from scipy.stats import chi2
 
+from qiskit_productlearn.compilation.preparation import prepare
 from qiskit_productlearn.learners.driver import drive
 from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.simulation.exact.state import Mixture, exact_state
 from qiskit_productlearn.states.qubits import orthogonal, random_vectors
 
 
@@ -64,6 +66,14 @@ def marginal(state, qubits):
     kept = axes + [n + axis for axis in axes]
     matrix = np.einsum(data.reshape((2,) * 2 * n), [*range(n), *columns], kept)
     return DensityMatrix(matrix.reshape(2 ** len(axes), -1))
+
+
+def exact_density(circuit):
+    """The density matrix of a small circuit, averaged over its measurements."""
+    state, _ = exact_state(prepare(circuit, None))
+    if isinstance(state, Mixture):
+        return state.rows.T @ state.rows.conj()
+    return DensityMatrix(state).data
 
 
 def chances(rho, basis):

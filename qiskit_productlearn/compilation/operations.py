@@ -5,16 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit, ControlFlowOp, Gate, IfElseOp, Instruction
+from qiskit.circuit import (
+    CircuitInstruction,
+    Clbit,
+    ControlFlowOp,
+    Gate,
+    IfElseOp,
+    Instruction,
+    SwitchCaseOp,
+)
 from qiskit.circuit.library import CXGate, SwapGate
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from qiskit_productlearn.compilation.compiler import STANDARD_GATES, translate
+from qiskit_productlearn.compilation.conditions import UntabulatedError, branches
 from qiskit_productlearn.compilation.preparation import PASSIVE, blank_circuit
 
 # Qubits are reordered for an MPS only if that shortens the gates to this share of their length.
 REORDER_GAIN = 0.7
+# A condition with more cases than this is cheaper to simulate shot by shot than as controls.
+MAX_CONTROLLED_CASES = 32
 
 
 class Op(NamedTuple):
@@ -86,7 +97,7 @@ def gates_of(ops: Iterable[Op]) -> Iterator[Op]:
 def purified(ops: list[Op]) -> list[Op] | None:
     """Gates that give the same state, with helper qubits that keep what is measured or reset.
 
-    ``None`` if there is noise, or control flow other than gates under a plain condition.
+    ``None`` if there is noise, or control flow other than gates under an ``if`` or ``switch``.
     """
     gates: list[Op] = []
     holder: dict[Clbit, float] = {}
@@ -106,22 +117,27 @@ def purified(ops: list[Op]) -> list[Op] | None:
 
 
 def _controlled(op: Op, holder: dict[Clbit, float]) -> list[Op] | None:
-    """An ``if`` as gates controlled by the helper qubits that hold its condition."""
-    branch = op.instruction
-    if not (isinstance(branch, IfElseOp) and isinstance(branch.condition, tuple)):
+    """An ``if`` or ``switch`` as gates controlled by the helper qubits that hold its bits."""
+    if not isinstance(op.instruction, IfElseOp | SwitchCaseOp):
         return None
-    tested, value = branch.condition
-    bits = [tested] if isinstance(tested, Clbit) else list(tested)
-    body = to_ops(branch.blocks[0], op.qubits)
-    known = all(bit in holder for bit in bits) and int(value) < 2 ** len(bits)
-    if len(branch.blocks) > 1 or not known or not is_unitary(body):
+    try:
+        cases = branches(op.instruction, holder)
+    except UntabulatedError:
         return None
-    controls = tuple(holder[bit] for bit in bits)
-    gates = [
-        Op(gate.control(len(bits), ctrl_state=int(value), annotated=True), controls + qubits)
-        for gate, qubits, _ in body
-    ]
-    labels = controls + op.qubits
+    if len(cases) > MAX_CONTROLLED_CASES:
+        return None
+    gates = []
+    for block, values in cases:
+        body = to_ops(block, op.qubits)
+        if not all(isinstance(inner.instruction, Gate) for inner in body):
+            return None
+        controls = tuple(holder[bit] for bit in values)
+        state = sum(value << place for place, value in enumerate(values.values()))
+        for gate, qubits, _ in body:
+            if controls:
+                gate = gate.control(len(controls), ctrl_state=state, annotated=True)
+            gates.append(Op(gate, controls + qubits))
+    labels = tuple(dict.fromkeys(label for gate in gates for label in gate.qubits))
     return to_ops(translate(to_circuit(gates, labels), STANDARD_GATES), labels)
 
 

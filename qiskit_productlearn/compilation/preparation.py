@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -12,35 +13,51 @@ from qiskit.circuit import (
     CircuitInstruction,
     Clbit,
     ControlFlowOp,
-    Operation,
     QuantumRegister,
     Qubit,
 )
 from qiskit.circuit.classical.expr import Expr
 from qiskit.circuit.controlflow import condition_resources
-from qiskit.circuit.library import Initialize, get_standard_gate_name_mapping
+from qiskit.circuit.library import Initialize
+
+from qiskit_productlearn.compilation.instructions import (
+    STANDARD_OPERATIONS,
+    Recogniser,
+    is_custom,
+    is_measurement,
+)
 
 # Well above the widest device. A batch of this width already holds gigabytes of bits.
 MAX_QUBITS = 10_000
 # Counted after custom gates are expanded; each takes tens of microseconds to compile.
 MAX_OPERATIONS = 2_000_000
 
-STANDARD_OPERATIONS = get_standard_gate_name_mapping()
 # These occupy a qubit without making it part of the state.
 PASSIVE = frozenset({"barrier", "delay"})
 
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """A circuit without final measurements, and the positions in it of the qubits to learn."""
+    """A circuit without final measurements, and the positions in it of the qubits to learn.
+
+    Attributes:
+        notes: Where the circuit only approximates a gate that the user wrote, in sentences.
+    """
 
     circuit: QuantumCircuit
     qubits: tuple[int, ...]
     transpiled: bool
+    notes: tuple[str, ...] = ()
 
 
-def prepare(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> Preparation:
-    """Check ``circuit`` and copy what matters of it, so that later edits to it change nothing."""
+def prepare(
+    circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None, native: Collection[str] = ()
+) -> Preparation:
+    """Check ``circuit`` and copy what matters of it, so that later edits to it change nothing.
+
+    Args:
+        native: The instructions that the device runs as they are.
+    """
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(
             f"the state must be given as a QuantumCircuit, got {type(circuit).__name__}"
@@ -55,21 +72,27 @@ def prepare(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> Pr
             f"the circuit has {len(names)} unbound parameters ({', '.join(names[:5])}"
             f"{', …' if len(names) > 5 else ''}): give them values with assign_parameters"
         )
-    if _expanded_size(circuit, {}) > MAX_OPERATIONS:
-        raise ValueError(f"the circuit has more than {MAX_OPERATIONS:,} operations")
     selected = _select(circuit, qubits)
-    instructions = list(
-        _drop_leading_resets(_drop_final_measurements(list(_flatten(circuit.data))))
-    )
+    recogniser = Recogniser(native)
+    try:
+        if _expanded_size(circuit, {}) > MAX_OPERATIONS:
+            raise ValueError(f"the circuit has more than {MAX_OPERATIONS:,} operations")
+        instructions = recogniser.instructions(_flatten(circuit.data), circuit.num_qubits)
+    except RecursionError:
+        raise ValueError("the circuit's definitions or blocks are nested too deeply") from None
+    for note in recogniser.notes:
+        warnings.warn(note, stacklevel=4)
+    instructions = list(_drop_leading_resets(_drop_final_measurements(instructions)))
     classical = any(
         item.clbits or item.name == "store" or item.is_control_flow() for item in instructions
     )
-    clean = blank_circuit(circuit.num_qubits, circuit if classical or circuit.num_vars else None)
+    wires = [*circuit.qubits, *recogniser.helpers]
+    clean = blank_circuit(len(wires), circuit if classical or circuit.num_vars else None)
     clean.global_phase = circuit.global_phase
-    renamed = dict(zip(circuit.qubits, clean.qubits, strict=True))
+    renamed = dict(zip(wires, clean.qubits, strict=True))
     for item in instructions:
         clean._append(item.replace(qubits=[renamed[qubit] for qubit in item.qubits]))
-    return Preparation(clean.copy(), selected, circuit.layout is not None)
+    return Preparation(clean.copy(), selected, circuit.layout is not None, tuple(recogniser.notes))
 
 
 def blank_circuit(num_qubits: int, classical: QuantumCircuit | None = None) -> QuantumCircuit:
@@ -114,8 +137,7 @@ def narrowed(circuit: QuantumCircuit, kept: list[int]) -> QuantumCircuit:
 
 def _select(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> tuple[int, ...]:
     if qubits is None:
-        layout = circuit.layout
-        return tuple(range(circuit.num_qubits) if layout is None else layout.final_index_layout())
+        return _virtual_qubits(circuit)
     if not isinstance(qubits, Iterable) or isinstance(qubits, str | set | frozenset):
         raise TypeError(f"qubits must be an ordered sequence of qubits, got {qubits!r}")
     selected: dict[int, None] = {}
@@ -140,13 +162,27 @@ def _select(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> tu
     return tuple(selected)
 
 
-def _is_custom(operation: Operation) -> bool:
-    """Whether ``operation`` is a user's own, with a definition that says what it does."""
-    base = getattr(operation, "base_class", type(operation))
-    return (
-        not base.__module__.startswith(("qiskit.circuit.library", "qiskit_aer"))
-        and getattr(operation, "definition", None) is not None
-    )
+def _virtual_qubits(circuit: QuantumCircuit) -> tuple[int, ...]:
+    """Where the qubits of the circuit as it was written end up."""
+    layout = circuit.layout
+    if layout is None:
+        return tuple(range(circuit.num_qubits))
+    # Layouts from old QPY files and from OpenQASM lack the counts that final_index_layout needs.
+    inputs = sorted(layout.input_qubit_mapping, key=layout.input_qubit_mapping.get)
+    if (count := layout._input_qubit_count) is None:
+        registers = layout.initial_layout.get_registers()
+        added = {qubit for r in registers if r and r.name.startswith("ancilla") for qubit in r}
+        count = len(inputs) - len(added) or len(inputs)
+    try:
+        places = [layout.initial_layout[qubit] for qubit in inputs[:count]]
+        if layout.final_layout is not None:
+            outputs = layout._output_qubit_list or circuit.qubits
+            places = [layout.final_layout[outputs[place]] for place in places]
+    except (KeyError, IndexError):
+        places = []
+    if not places or max(places) >= circuit.num_qubits:
+        raise ValueError("the circuit's layout does not fit it: choose the qubits with qubits=")
+    return tuple(places)
 
 
 def _expanded_size(circuit: QuantumCircuit, known: dict[tuple[str, int], int]) -> int:
@@ -165,7 +201,7 @@ def _expanded_size(circuit: QuantumCircuit, known: dict[tuple[str, int], int]) -
         else:
             key = (item.name, len(item.qubits))
             if key not in known:
-                custom = _is_custom(item.operation)
+                custom = is_custom(item.operation)
                 known[key] = _expanded_size(item.operation.definition, known) if custom else 1
             size += known[key]
     return size
@@ -180,11 +216,10 @@ def _flatten(instructions: Iterable[CircuitInstruction]) -> Iterator[CircuitInst
         operation = item.operation
         if isinstance(operation, BoxOp):
             body = operation.body
-        elif (item.clbits or item.name in STANDARD_OPERATIONS) and _is_custom(operation):
+        elif (item.clbits or item.name in STANDARD_OPERATIONS) and is_custom(operation):
             body = operation.definition
         else:
-            if not item.name.startswith("save_"):
-                yield item
+            yield item
             continue
         outer = QuantumCircuit(list(item.qubits), list(item.clbits))
         yield from _flatten(outer.compose(body).data)
@@ -197,14 +232,15 @@ def _drop_final_measurements(instructions: list[CircuitInstruction]) -> list[Cir
     kept = []
     for item in reversed(instructions):
         bits = (*item.qubits, *item.clbits)
-        if item.name == "measure" and not stored and used.isdisjoint(bits):
+        measures = is_measurement(item)
+        if measures and not stored and used.isdisjoint(bits):
             continue
         kept.append(item)
         # Neither a store nor a condition has to list the bits that it reads.
         stored |= item.name == "store"
         used.update(_tested_bits(item))
         if item.name not in PASSIVE:
-            used.update(item.qubits if item.name == "measure" else bits)
+            used.update(item.qubits if measures else bits)
     return kept[::-1]
 
 

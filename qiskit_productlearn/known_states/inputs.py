@@ -19,7 +19,11 @@ from qiskit_productlearn.compilation.preparation import prepare
 from qiskit_productlearn.optimization.landscapes.base import Landscape
 from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape, TracedChainLandscape
 from qiskit_productlearn.optimization.landscapes.dense import VectorLandscape, matrix_landscape
-from qiskit_productlearn.simulation.exact.state import exact_state
+from qiskit_productlearn.optimization.landscapes.low_rank import (
+    factored_landscape,
+    mixture_landscape,
+)
+from qiskit_productlearn.simulation.exact.state import Mixture, exact_state
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 
@@ -99,8 +103,10 @@ def _is_instance(state: object, module: str, name: str) -> bool:
 
 def _from_circuit(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> Known:
     preparation = prepare(circuit, qubits)
-    state, order = exact_state(preparation.circuit, preparation.qubits)
-    if isinstance(state, np.ndarray):
+    state, order = exact_state(preparation)
+    if isinstance(state, Mixture):
+        known = _from_mixture(state.rows, len(order))
+    elif isinstance(state, np.ndarray):
         known = _dense(state, 2)
     elif all(tensor.shape[2] == 1 for tensor in state):
         known = _from_chain(MatrixProductState(tensor[:, :, 0] for tensor in state))
@@ -108,7 +114,17 @@ def _from_circuit(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None)
         known = _dense(TracedChainLandscape(state).windows(len(state))[0], 2)
     else:
         known = Known(TracedChainLandscape(state), order)
-    return replace(known, order=order)
+    return replace(known, order=order, notes=(*preparation.notes, *known.notes))
+
+
+def _from_mixture(rows: np.ndarray, qubits: int) -> Known:
+    landscape = mixture_landscape(rows, (2,) * qubits)
+    return _dense(rows.T @ rows.conj(), 2) if landscape is None else _from_landscape(landscape)
+
+
+def _from_landscape(landscape: Landscape) -> Known:
+    pure = landscape.vector if isinstance(landscape, VectorLandscape) else None
+    return Known(landscape, range(len(landscape.dims)), pure, _negativity_notes(landscape))
 
 
 def _from_chain(state: MatrixProductState) -> Known:
@@ -143,9 +159,7 @@ def _dense(state: Any, dims: Dims) -> Known:
     order = range(len(levels))
     if array.ndim == 1:
         return Known(VectorLandscape(array, levels), order, array)
-    landscape = matrix_landscape(array, levels)
-    pure = landscape.vector if isinstance(landscape, VectorLandscape) else None
-    return Known(landscape, order, pure, _negativity_notes(landscape))
+    return _from_landscape(factored_landscape(array, levels) or matrix_landscape(array, levels))
 
 
 def _has_site_axes(shape: tuple[int, ...], dims: Dims) -> bool:

@@ -16,7 +16,10 @@ from qiskit.quantum_info import (
 from scipy.sparse import csr_array
 
 from qiskit_productlearn import MatrixProductState, closest_product_state
-from qiskit_productlearn.known_states.inputs import pure_target
+from qiskit_productlearn.known_states.inputs import known_state, pure_target
+from qiskit_productlearn.optimization.landscapes.dense import DensityLandscape
+from qiskit_productlearn.optimization.landscapes.low_rank import LowRankLandscape
+from qiskit_productlearn.states.qubits import random_vectors
 
 closest = functools.partial(closest_product_state, seed=1, starts=32, tolerance=0.05)
 
@@ -91,3 +94,39 @@ def test_a_target_is_a_pure_state_of_qubits():
         pure_target(bell, [0])
     with pytest.raises(ValueError, match="qubits"):
         pure_target(random_statevector(3, seed=1))
+
+
+@pytest.mark.parametrize("dims", [(2,) * 7, (3, 4, 2, 6)])
+def test_a_matrix_of_low_rank_has_the_same_landscape(dims):
+    matrix = random_density_matrix(dims, rank=3, seed=1).data
+    fast, slow = known_state(5 * matrix, dims).landscape, DensityLandscape(matrix, dims)
+    assert isinstance(fast, LowRankLandscape)
+    sites = [random_vectors(np.random.default_rng(2), 4, levels) for levels in dims]
+    assert np.allclose(fast.gradient(sites)[0], slow.gradient(sites)[0])
+    assert np.allclose(np.hstack(fast.gradient(sites)[1]), np.hstack(slow.gradient(sites)[1]))
+    assert np.allclose(fast.climb(list(sites)), slow.climb(list(sites)))
+    assert np.allclose(fast.marginal([3, 0]), slow.marginal([3, 0]))
+    # The pivots never read this entry.
+    quiet = np.argsort(matrix.diagonal().real)[:2]
+    matrix[quiet, quiet[::-1]] += 1e-9
+    assert not isinstance(known_state(matrix, dims).landscape, LowRankLandscape)
+
+
+def test_a_circuit_of_low_rank_needs_no_matrix():
+    circuit = QuantumCircuit(14)
+    circuit.ry(1.0, 0)
+    circuit.cx(0, range(1, 14))
+    circuit.reset(5)
+    assert isinstance(known_state(circuit).landscape, LowRankLandscape)
+    result = closest(circuit)
+    assert result.certified
+    assert result.fidelity == pytest.approx(np.cos(0.5) ** 2)
+
+
+def test_qutip_objects():
+    qutip = pytest.importorskip("qutip")
+    state = random_statevector((2, 3, 4), seed=2)
+    tensor = state.data.reshape(4, 3, 2).T
+    ket = qutip.Qobj(tensor.reshape(-1, 1), dims=[[2, 3, 4], [1, 1, 1]])
+    for given in (ket, ket.dag(), ket.proj()):
+        check(given, state)

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Parameter
-from qiskit.circuit.classical import expr
 from qiskit.circuit.library import PermutationGate, QFTGate
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import DensityMatrix, Statevector, partial_trace, random_clifford
 from qiskit.transpiler import CouplingMap
 from qiskit_aer.noise import amplitude_damping_error, depolarizing_error
 
+from qiskit_productlearn.compilation.preparation import prepare
 from qiskit_productlearn.optimization.landscapes.chain import TracedChainLandscape
 from qiskit_productlearn.simulation.exact import state as module
 
@@ -20,8 +20,10 @@ def density(request, monkeypatch):
         monkeypatch.setattr(module, "MAX_DENSE", 0)
 
     def simulate(circuit):
-        state, order = module.exact_state(circuit)
+        state, order = module.exact_state(prepare(circuit, None))
         assert isinstance(state, list) == (request.param == "chain")
+        if isinstance(state, module.Mixture):
+            state = state.rows.T @ state.rows.conj()
         if isinstance(state, list):
             state = TracedChainLandscape(state).windows(len(state))[0]
         axes = [len(order) - 1 - site for site in reversed(order)]
@@ -124,14 +126,14 @@ def test_an_entangled_ancilla_is_traced_out(density):
 def test_initialize_stays_pure():
     circuit = QuantumCircuit(2)
     circuit.initialize([0.6, 0, 0, 0.8j])
-    assert Statevector(module.exact_state(circuit)[0]).equiv([0.6, 0, 0, 0.8j])
+    assert Statevector(module.exact_state(prepare(circuit, None))[0]).equiv([0.6, 0, 0, 0.8j])
 
 
 def test_wires_are_lined_up_to_keep_bonds_small():
     circuit = QuantumCircuit(60)
     circuit.h(range(30))
     circuit.cx(range(30), range(30, 60))
-    tensors, order = module.exact_state(circuit)
+    tensors, order = module.exact_state(prepare(circuit, None))
     assert max(map(len, tensors)) == 2
     assert all(abs(order[qubit] - order[qubit + 30]) == 1 for qubit in range(30))
 
@@ -141,10 +143,10 @@ def test_too_much_entanglement_falls_back_or_is_refused(monkeypatch):
     monkeypatch.setattr(module, "TRIAL_BOND", 2)
     monkeypatch.setattr(module, "MAX_BOND", 2)
     circuit = scrambled(6, 0).compose(scrambled(6, 1))
-    assert Statevector(module.exact_state(circuit)[0]).equiv(Statevector(circuit))
+    assert Statevector(module.exact_state(prepare(circuit, None))[0]).equiv(Statevector(circuit))
     monkeypatch.setattr(module, "MAX_DENSE", 0)
     with pytest.raises(ValueError, match="too entangled"):
-        module.exact_state(circuit)
+        module.exact_state(prepare(circuit, None))
 
 
 def test_what_cannot_be_simulated_is_named():
@@ -154,14 +156,14 @@ def test_what_cannot_be_simulated_is_named():
     with looping.while_loop((0, 0)):
         looping.h(0)
         looping.measure(0, 0)
-    with computed.if_test(expr.logic_not(computed.clbits[0])):
+    with computed.if_test(computed.add_var("flag", True)):
         computed.x(0)
     for circuit, cause in [
         (QuantumCircuit(), "qubits"),
         (unbound, "parameter"),
         (opaque, "mystery"),
         (looping, "while_loop"),
-        (computed, "if_else"),
+        (computed, "variables"),
     ]:
         with pytest.raises(ValueError, match=cause):
-            module.exact_state(circuit)
+            module.exact_state(prepare(circuit, None))
