@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit.circuit import Qubit
@@ -14,9 +14,15 @@ from qiskit.circuit import Qubit
 from qiskit_productlearn._checks import check_count, check_fraction
 from qiskit_productlearn._parallel import Shared, check_executor
 from qiskit_productlearn._storage import Report
-from qiskit_productlearn.known_states.inputs import KnownState, known_state
-from qiskit_productlearn.known_states.upper_bounds import bound_from_summit, upper_bound
-from qiskit_productlearn.optimization.multistart import default_starts, explore, finish
+from qiskit_productlearn.known_states.inputs import Known, KnownState, known_state
+from qiskit_productlearn.known_states.roof import roof_interval
+from qiskit_productlearn.known_states.stabilizers import Bracket, bracket, graph_state
+from qiskit_productlearn.known_states.upper_bounds import Bound, bound_from_summit, upper_bound
+from qiskit_productlearn.optimization.landscapes.base import Landscape
+from qiskit_productlearn.optimization.landscapes.dense import DensityLandscape
+from qiskit_productlearn.optimization.multistart import Summit, default_starts, explore, finish
+from qiskit_productlearn.proofs.optimum import ROUNDING
+from qiskit_productlearn.simulation.exact.evolving_chain import TooEntangledError
 from qiskit_productlearn.states.product import ProductState
 
 # The default search pauses after this many starts, and ends there if its answer is proven exact.
@@ -33,15 +39,17 @@ class ClosestProductStateResult(Report):
         state: The best product state found.
         fidelity: Its fidelity ⟨π|ρ|π⟩ with the given state.
         upper_bound: A value that no product state exceeds.
-        geometric_entanglement: 1 − ``fidelity``. For a mixed state this is not the convex-roof
-            measure.
+        geometric_entanglement: 1 − ``fidelity``, an upper bound on the geometric measure. For a
+            mixed state it can be far above it.
+        entanglement_interval: Holds the convex-roof geometric measure, of a pure or a mixed state.
+            ``None`` for a matrix with negative eigenvalues, and in files of release 0.1.
         log_fidelity: ln ``fidelity``, which stays accurate where ``fidelity`` underflows to 0.
         log_upper_bound: ln ``upper_bound``, likewise.
         certified: Whether ``upper_bound`` ≤ (1 + tolerance)·``fidelity``. Otherwise ``state`` is
             the best local optimum that the search met.
         bound_method: The proof behind ``upper_bound``: ``"local"``, ``"schmidt"``, ``"marginal"``,
-            ``"blocks"``, ``"branch_and_bound"`` or ``"trivial"``.
-        starts: The number of starts that ran.
+            ``"blocks"``, ``"symmetric"``, ``"cut_rank"``, ``"branch_and_bound"`` or ``"trivial"``.
+        starts: The number of starts that ran. A stabilizer state may need none.
         notes: Anything else that the user should know, in sentences.
     """
 
@@ -57,18 +65,22 @@ class ClosestProductStateResult(Report):
     bound_method: str
     starts: int
     notes: tuple[str, ...] = ()
+    entanglement_interval: tuple[float, float] | None = None
 
     def _rows(self) -> list[tuple[str, str]]:
         if self.certified:
             gap = abs(math.expm1(self.log_upper_bound - self.log_fidelity))
             proof = f"yes, within a relative {gap:.1g} of the best"
         else:
-            proof = f"no, this is the best of {self.starts:,} starts"
+            proof = f"no, this is the best of {self.starts:,} starts" if self.starts else "no"
+        entanglement = f"at most {self.geometric_entanglement:.10g}"
+        if self.entanglement_interval is not None:
+            entanglement = "in [{:.6g}, {:.6g}]".format(*self.entanglement_interval)
         return [
             ("sites", str(self.state.num_sites)),
             ("fidelity", _format_exponential(self.log_fidelity)),
             ("upper bound", f"{_format_exponential(self.log_upper_bound)} ({self.bound_method})"),
-            ("geometric entanglement", f"{self.geometric_entanglement:.10g}"),
+            ("geometric entanglement", entanglement),
             ("certified", proof),
             *(("note", note) for note in self.notes),
         ]
@@ -107,10 +119,79 @@ def closest_product_state(
     check_fraction("tolerance", tolerance)
     check_executor(executor)
     rng = np.random.default_rng(seed)
-    known = known_state(state, dims, qubits)
-    landscape, order = known.landscape, known.order
-    shared = Shared(executor, landscape)
+    # An iterator could be read only once.
+    qubits = list(qubits) if isinstance(qubits, Iterator) else qubits
+    graph = graph_state(state, qubits) if dims is None else None
+    cuts = None if graph is None else bracket(graph)
+    if cuts is not None and cuts.rank == cuts.reached:
+        return from_bracket(cuts, tolerance)
+    try:
+        known = known_state(state, dims, qubits)
+    except TooEntangledError:
+        if cuts is None:
+            raise
+        return from_bracket(cuts, tolerance)
+    return solve(known, rng, tolerance, starts=starts, executor=executor, cuts=cuts)
 
+
+def solve(
+    known: Known,
+    rng: np.random.Generator,
+    tolerance: float,
+    *,
+    starts: int | None = None,
+    executor: Executor | None = None,
+    cuts: Bracket | None = None,
+) -> ClosestProductStateResult:
+    """:func:`closest_product_state` for a state that has been read."""
+    landscape, order = known.landscape, known.order
+    summit, bound, count = _search(landscape, rng, tolerance, starts, executor)
+    if cuts is not None:
+        bound = min(bound, _cut_bound(cuts))
+    vectors = np.zeros((len(order), max(landscape.dims)), dtype=complex)
+    for row, site in zip(vectors, order, strict=True):
+        row[: landscape.dims[site]] = summit.vectors[site]
+    state = ProductState(vectors, tuple(landscape.dims[site] for site in order))
+    result = _result(state, summit.log_fidelity, bound, tolerance, count, known.notes)
+    if not landscape.mixed:
+        return result
+    interval: tuple[float, float] | None = (0.0, result.geometric_entanglement)
+    if landscape.positive_part:
+        interval = None
+    elif isinstance(landscape, DensityLandscape):
+
+        def optimum(other: Landscape, rough: float) -> float:
+            return math.exp(_search(other, rng, rough, FIRST_STARTS, None)[1].log_value)
+
+        interval = roof_interval(landscape, result.fidelity, optimum, tolerance, rng)
+    return replace(result, entanglement_interval=interval)
+
+
+def from_bracket(cuts: Bracket, tolerance: float) -> ClosestProductStateResult:
+    """The answer for a stabilizer state, from its graph alone."""
+    notes = ("No search ran: the state is the best product of Pauli eigenstates that was found.",)
+    return _result(
+        ProductState(cuts.vectors),
+        -cuts.reached * math.log(2),
+        _cut_bound(cuts),
+        tolerance,
+        0,
+        notes if cuts.rank < cuts.reached else (),
+    )
+
+
+def _cut_bound(cuts: Bracket) -> Bound:
+    return Bound(min(0.0, ROUNDING * len(cuts.vectors) - cuts.rank * math.log(2)), "cut_rank")
+
+
+def _search(
+    landscape: Landscape,
+    rng: np.random.Generator,
+    tolerance: float,
+    starts: int | None,
+    executor: Executor | None,
+) -> tuple[Summit, Bound, int]:
+    shared = Shared(executor, landscape)
     count = starts or FIRST_STARTS
     peaks = explore(shared, count, rng)
     summit = finish(landscape, peaks)
@@ -119,22 +200,32 @@ def closest_product_state(
         count = default_starts(landscape)
         summit = finish(landscape, explore(shared, count - FIRST_STARTS, rng, peaks))
         bound = min(bound, bound_from_summit(landscape, summit))
+    return summit, bound, int(count)
 
-    vectors = np.zeros((len(order), max(landscape.dims)), dtype=complex)
-    for row, site in zip(vectors, order, strict=True):
-        row[: landscape.dims[site]] = summit.vectors[site]
+
+def _result(
+    state: ProductState,
+    log_fidelity: float,
+    bound: Bound,
+    tolerance: float,
+    starts: int,
+    notes: tuple[str, ...],
+) -> ClosestProductStateResult:
+    """The result, with the interval of a pure state, whose measure is 1 − OPT."""
+    low, high = (abs(math.expm1(min(0.0, log))) for log in (bound.log_value, log_fidelity))
     return ClosestProductStateResult(
-        state=ProductState(vectors, tuple(landscape.dims[site] for site in order)),
-        fidelity=math.exp(summit.log_fidelity),
+        state=state,
+        fidelity=math.exp(log_fidelity),
         # Never rounded down to zero, which would be false.
         upper_bound=max(math.exp(bound.log_value), sys.float_info.min),
-        geometric_entanglement=abs(math.expm1(min(0.0, summit.log_fidelity))),
-        log_fidelity=summit.log_fidelity,
+        geometric_entanglement=high,
+        entanglement_interval=(low, high),
+        log_fidelity=log_fidelity,
         log_upper_bound=bound.log_value,
-        certified=bound.log_value <= summit.log_fidelity + math.log1p(tolerance),
+        certified=bound.log_value <= log_fidelity + math.log1p(tolerance),
         bound_method=bound.method,
-        starts=int(count),
-        notes=known.notes,
+        starts=starts,
+        notes=notes,
     )
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_productlearn.known_states.symmetry import symmetric_part
 from qiskit_productlearn.optimization.landscapes.base import Landscape, PositivePart
 from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape, TracedChainLandscape
 from qiskit_productlearn.optimization.landscapes.dense import DenseLandscape
@@ -107,10 +108,18 @@ def _proofs(landscape: Landscape, fidelity: float, gap: float) -> Iterator[Bound
         width = min(len(landscape.dims), MAX_PROVEN_QUBITS - 1)
         window = min(landscape.windows(width), key=top_eigenvalue)
         yield Bound(math.log(top_eigenvalue(window)), "marginal")
+        yield from _symmetric_proof(landscape, fidelity, gap)
         if set(landscape.dims) == {2}:
             yield _branch_and_bound(window, fidelity, gap)
     elif isinstance(landscape, ChainLandscape):
         yield Bound(chain_bound(landscape.tensors), "blocks")
+        yield from _symmetric_proof(landscape, fidelity, gap)
+
+
+def _symmetric_proof(landscape: Landscape, fidelity: float, gap: float) -> Iterator[Bound]:
+    if fidelity > 0 and (found := symmetric_part(landscape)):
+        # Half of the gap is left to the weight outside the symmetric part.
+        yield Bound(math.log(found[0].optimum_bound(gap / fidelity / 2)), "symmetric")
 
 
 def _dense_proofs(landscape: DenseLandscape, fidelity: float, gap: float) -> Iterator[Bound]:
@@ -122,6 +131,7 @@ def _dense_proofs(landscape: DenseLandscape, fidelity: float, gap: float) -> Ite
     everything = range(len(dims))
     if landscape.mixed and math.prod(dims) <= MAX_EIGENPROBLEM:
         yield Bound(math.log(top_eigenvalue(landscape.marginal(everything))), "marginal")
+    yield from _symmetric_proof(landscape, fidelity, gap)
     qubits = [site for site in dict.fromkeys([*cuts.grown, *everything]) if dims[site] == 2]
     # A pure state loses nothing when one site is traced out: that site's best vector is implied.
     needed = len(dims) - (not landscape.mixed)

@@ -49,7 +49,7 @@ def test_closed_forms(name):
     assert result.fidelity == pytest.approx(optimum, rel=1e-11)
     assert optimum <= result.upper_bound
     assert result.geometric_entanglement == pytest.approx(1 - optimum)
-    assert result.certified == (name not in ("w", "dicke", "ising", "wide w"))
+    assert result.certified == (name != "ising")
 
 
 @pytest.mark.parametrize("count", range(1, 7))
