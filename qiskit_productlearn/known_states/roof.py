@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult, minimize
 from qiskit_productlearn.optimization.contraction import kron_rows, squared_norms, sweep
 from qiskit_productlearn.optimization.landscapes.base import Landscape
 from qiskit_productlearn.optimization.landscapes.dense import (
-    DensityLandscape,
+    DenseLandscape,
     VectorLandscape,
     matrix_landscape,
 )
@@ -38,7 +38,8 @@ DUAL_SLACK_PER_LEVEL = 0.25
 
 
 def roof_interval(
-    landscape: DensityLandscape,
+    landscape: DenseLandscape,
+    sites: int,
     fidelity: float,
     bound: Callable[[Landscape, float], float],
     tolerance: float,
@@ -47,20 +48,26 @@ def roof_interval(
     """Bounds on E(ρ). The work ends once they are within ``tolerance``.
 
     Args:
+        landscape: Of the matrix, or of a vector with one more site that purifies it.
         fidelity: That of some product state.
         bound: Gives an upper bound on the OPT of any state, to a relative tolerance.
     """
-    dims = landscape.dims
+    dims = landscape.dims[:sites]
     low, high = 0.0, 1 - fidelity
-    if math.prod(dims) > MAX_LEVELS:
+    if isinstance(landscape, VectorLandscape):
+        columns = landscape.vector.reshape(-1, math.prod(dims)).T
+        vectors, roots, _ = np.linalg.svd(columns / np.linalg.norm(columns), full_matrices=False)
+        values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
+    elif math.prod(dims) <= MAX_LEVELS:
+        values, vectors = np.linalg.eigh(landscape.marginal(range(sites)))
+    else:
         return low, high
-    values, vectors = np.linalg.eigh(landscape.marginal(range(len(dims))))
     kept = values > ROUNDING
     factor = vectors[:, kept] * np.sqrt(values[kept])
     # What is left out moves the root of a fidelity by at most the root of its weight.
-    dropped = math.sqrt(abs(values[~kept]).sum()) + ROUNDING
+    dropped = math.sqrt(abs(values[~kept]).sum() + landscape.slack) + ROUNDING
     rough = min(0.5, tolerance * max(1, DUAL_SLACK_PER_LEVEL * len(factor)))
-    members = _closest_mixture(landscape, factor, tolerance, rng)
+    members = _closest_mixture(landscape, dims, factor, tolerance, rng)
     if members is not None:
         high = min(high, 1 - (math.sqrt(mixture_fidelity(factor, members)) - dropped) ** 2)
         if high > tolerance and len(factor) <= MAX_DUAL_LEVELS:
@@ -68,14 +75,18 @@ def roof_interval(
             best = np.trace(dual).real * bound(matrix_landscape(dual, dims), rough)
             low = max(low, 1 - (math.sqrt(best) + dropped) ** 2)
     # The top eigenvector's OPT is 1/levels or more, and it serves only if its weight is above that.
-    if high - low > 2 * rough and values[-1] > 1 / len(values) + tolerance:
+    if high - low > 2 * rough and values[-1] > 1 / len(factor) + tolerance:
         optimum = bound(VectorLandscape(vectors[:, -1], dims), tolerance)
         low = max(low, entanglement_lower_bound(float(values[-1]) - ROUNDING, optimum))
     return low, high
 
 
 def _closest_mixture(
-    landscape: DensityLandscape, factor: np.ndarray, tolerance: float, rng: np.random.Generator
+    landscape: Landscape,
+    dims: tuple[int, ...],
+    factor: np.ndarray,
+    tolerance: float,
+    rng: np.random.Generator,
 ) -> np.ndarray | None:
     """Product vectors, as rows, whose mixture is close to VV†; ``None`` if that costs too much."""
     levels, rank = factor.shape
@@ -83,7 +94,7 @@ def _closest_mixture(
     steps = min(MAX_STEPS, SEARCH_WORK // (count * levels * (rank + 32)))
     if steps < MIN_STEPS:
         return None
-    edges = np.cumsum(landscape.dims)[:-1]
+    edges = np.cumsum(dims)[:-1]
 
     def unpack(point: np.ndarray) -> list[np.ndarray]:
         return np.split(point.view(complex).reshape(count, -1), edges, axis=1)
@@ -107,10 +118,10 @@ def _closest_mixture(
         if 1 + intermediate_result.fun < tolerance / 10:
             raise StopIteration
 
-    start = np.hstack(landscape.guess(rng, count)).astype(complex).ravel().view(float)
+    start = np.hstack(landscape.guess(rng, count)[: len(dims)]).astype(complex).ravel().view(float)
     found = minimize(
         loss,
-        start * count ** (-0.5 / len(landscape.dims)),
+        start * count ** (-0.5 / len(dims)),
         jac=True,
         method="L-BFGS-B",
         callback=stop_if_separable,

@@ -28,13 +28,17 @@ MIN_POLARIZATION = 1e-7
 def symmetric_part(landscape: Landscape) -> tuple[SymmetricPart, np.ndarray] | None:
     """The symmetric part of a state and its (n, 2, 2) frames, or ``None`` if it is far from one.
 
-    If the state has an axis of rotation, as a Dicke state does, that is the frames' Z axis.
+    If the state has an axis of rotation, as a Dicke state does, that is the frames' Z axis. The
+    last site of a vector is traced out if it alone is in the way, which leaves OPT as it is.
     """
-    size = len(landscape.dims)
-    if set(landscape.dims) != {2} or not 2 <= size <= MAX_QUBITS:
+    dims = landscape.dims
+    needed = max(2, len(dims) - isinstance(landscape, VectorLandscape))
+    if not needed <= len(dims) <= MAX_QUBITS or set(dims[:needed]) != {2}:
         return None
     frames: list[np.ndarray] = []
     for pair in _neighbours(landscape):
+        if len(pair) != 4:
+            break
         square = pair.reshape(2, 2, 2, 2)
         correlations = np.einsum("jilk,aki,blj->ab", square, PAULIS, PAULIS).real
         if not frames:
@@ -44,10 +48,10 @@ def symmetric_part(landscape: Landscape) -> tuple[SymmetricPart, np.ndarray] | N
         left, values, right = np.linalg.svd(axes.T @ correlations)
         signs = np.array([1, 1, np.linalg.det(left @ right)])
         if (1 - values @ signs) / 4 > MAX_SINGLET_WEIGHT:
-            return None
+            break
         axes = (left * signs @ right).T
         frames.append(_frame(axes))
-    part = _project(landscape, np.array(frames))
+    part = _project(landscape, np.array(frames)) if len(frames) >= needed else None
     return None if part is None else (part, np.array(frames))
 
 
