@@ -11,7 +11,7 @@ import qiskit_productlearn
 PACKAGE = Path(qiskit_productlearn.__file__).parent
 ROOT = Path(__file__).parent.parent
 LAYERS = ["states", "circuits", "protocol", "optimization", "polynomials", "proofs", "compilation"]
-LAYERS += ["simulation", "checkpoints", "records", "execution", "estimation", "fitting"]
+LAYERS += ["simulation", "checkpoints", "records", "execution", "fitting", "estimation"]
 LAYERS += ["known_states", "learners", "readers", "visualization", "cli"]
 SAMPLERS = ("qiskit.primitives", "qiskit.providers", "qiskit_aer", "qiskit_ibm_runtime")
 FORBIDDEN = {

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from qiskit_productlearn import RecordedMeasurements
+from qiskit_productlearn.estimation.recorded.design import UndeterminedError, find_design
+from qiskit_productlearn.states.qubits import PAULI_BASES, from_bloch, orthogonal, random_vectors
+from tests.records.simulated import grid, paulis
+
+RNG = np.random.default_rng(0)
+FREE = RNG.integers(3, size=(300, 5))
+
+
+def design(bases, shots):
+    return find_design(RecordedMeasurements(bases, np.zeros((len(bases), shots, bases.shape[1]))))
+
+
+@pytest.mark.parametrize(
+    ("bases", "shots", "kind", "settings"),
+    [
+        (grid(3), 5, "grid", 27),
+        (np.tile(1j * grid(2), (3, 1, 1)), 5, "grid", 9),
+        (np.concatenate([grid(2), orthogonal(grid(2))]), 5, "grid", 9),
+        (paulis(2000, 3, RNG), 1, "grid", 27),
+        (np.concatenate([grid(2), random_vectors(RNG, 3, 2, 2)]), 5, "grid", 9),
+        (grid(3)[1:], 5, "random", 26),
+        (paulis(2000, 6, RNG), 1, "single", 2000),
+        (random_vectors(RNG, 500, 4, 2), 1, "single", 500),
+        (random_vectors(RNG, 50, 4, 2), 2, "random", 50),
+        (paulis(2000, 8, RNG, [0.25, 0.25, 0.5]), 1, "random", 2000),
+        # A row for each shot does not make its setting new.
+        (random_vectors(RNG, 200, 4, 2).repeat(3, axis=0), 1, "random", 200),
+        (grid(7)[RNG.permutation(3**7)[:500]].repeat(4, axis=0), 1, "random", 500),
+    ],
+)
+def test_designs_are_told_apart(bases, shots, kind, settings):
+    found = design(bases, shots)
+    assert (found.kind, len(found.judges.bases), found.adaptive) == (kind, settings, False)
+    assert len(found.judges) + len(found.others or ()) == len(bases) * shots
+
+
+@pytest.mark.parametrize(
+    ("bases", "cause"),
+    [
+        (PAULI_BASES[np.full((40, 3), 2)], "qubit 0 along one axis"),
+        (PAULI_BASES[np.minimum(FREE, [2, 2, 1, 2, 2])], "qubit 2 in one plane"),
+        (from_bloch(RNG.normal(size=(99, 2, 3)) * [1, 0, 1]), "in one plane"),
+        (PAULI_BASES[np.arange(3)[:, None].repeat(4, axis=1)], "only 3 different"),
+        (random_vectors(RNG, 100, 1, 2).repeat(4, axis=1), "depends on"),
+        (PAULI_BASES[FREE[:, [0, 1, 2, 3, 4, 0]]], "depends on"),
+        (PAULI_BASES[np.column_stack([FREE, FREE[:, :2].sum(axis=1) % 3])], "depends on"),
+    ],
+)
+def test_settings_that_cannot_determine_the_state(bases, cause):
+    with pytest.raises(UndeterminedError, match=cause):
+        design(bases, 10)
+
+
+def test_honest_random_settings_are_never_refused():
+    rng = np.random.default_rng(1)
+    for n, settings in [(2, 20), (4, 40), (6, 30), (10, 25), (10, 100)] * 10:
+        assert design(random_vectors(rng, settings, n, 2), 1).kind == "single"
+        assert design(paulis(settings + 20, n + 2, rng), 3).kind == "random"
