@@ -165,10 +165,12 @@ def _absorb(edge: np.ndarray, tensor: np.ndarray, bras: np.ndarray) -> np.ndarra
     return bras[:, :1] * (edge @ tensor[:, 0]) + bras[:, 1:] * (edge @ tensor[:, 1])
 
 
-def alternating_ascent(tensors: Sequence[np.ndarray], starts: np.ndarray) -> np.ndarray:
+def alternating_ascent(
+    tensors: Sequence[np.ndarray], starts: np.ndarray, sweeps: int = SOLVER_SWEEPS
+) -> np.ndarray:
     """From (starts, n, 2) vectors, set each qubit in turn to its best state given the others."""
     vectors, best = starts.copy(), 0.0
-    for _ in range(SOLVER_SWEEPS):
+    for _ in range(sweeps):
         rights = [np.ones((len(vectors), 1))]
         for site in range(len(tensors) - 1, 0, -1):
             rights.append(_absorb(rights[-1], tensors[site].T, vectors[:, site].conj()))

@@ -1,0 +1,120 @@
+"""Which qubits are neighbours, and so which earlier qubits each one is conditioned on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+from qiskit.transpiler import CouplingMap
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree, shortest_path
+
+from qiskit_productlearn.learners.product.windows.tuning import (
+    FAR_SHARE,
+    SIGMAS,
+    UNREAD_STEP,
+    WINDOW,
+)
+from qiskit_productlearn.protocol.run import Coupling
+
+CouplingLike: TypeAlias = CouplingMap | Iterable[Iterable[int]]
+
+
+def check_coupling(coupling: CouplingLike | None, num_qubits: int) -> Coupling | None:
+    """The user's pairs, sorted and each once; ``None`` stays ``None``."""
+    if coupling is None:
+        return None
+    if isinstance(coupling, CouplingMap):
+        coupling = coupling.get_edges()
+    if isinstance(coupling, str) or not isinstance(coupling, Iterable):
+        raise TypeError(f"coupling must be pairs of qubits or a CouplingMap, got {coupling!r}")
+    edges = set()
+    for pair in coupling:
+        ends = list(pair) if isinstance(pair, Iterable) else []
+        if len(ends) != 2 or any(isinstance(q, bool) or not isinstance(q, Integral) for q in ends):
+            raise TypeError(f"coupling must hold pairs of qubit indices, got {pair!r}")
+        low, high = sorted(map(int, ends))
+        if low < 0 or high >= num_qubits:
+            raise ValueError(
+                f"coupling has the pair {(low, high)}, but the state's qubits are 0 to "
+                f"{num_qubits - 1}: number them as the state does, not as the device does"
+            )
+        if low == high:
+            raise ValueError(f"coupling pairs qubit {low} with itself")
+        edges.add((low, high))
+    return tuple(sorted(edges))
+
+
+def adjacency(coupling: Coupling | None, num_qubits: int) -> np.ndarray:
+    """The symmetric (n, n) table of neighbours. ``None`` is a line."""
+    linked = np.eye(num_qubits, k=1, dtype=bool)
+    if coupling is not None:
+        linked[:] = False
+        linked[tuple(np.array(coupling, dtype=int).reshape(-1, 2).T)] = True
+    return linked | linked.T
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """An order of the qubits that crosses the graph from one end.
+
+    Attributes:
+        earlier: For each qubit, all the earlier ones, nearest first.
+        later: The same for the sweep back.
+    """
+
+    order: np.ndarray
+    earlier: list[np.ndarray]
+    later: list[np.ndarray]
+
+    @classmethod
+    def across(cls, linked: np.ndarray, strengths: np.ndarray | None = None) -> "Sweep":
+        """Order by steps on the graph. The (n, n) ``strengths`` of correlation break the ties.
+
+        On a dense graph nearly all is tied, so the tree of strongest correlations decides. That
+        tree also joins the parts of a graph that is not connected.
+        """
+        size = len(linked)
+        strengths = np.zeros((size, size)) if strengths is None else strengths
+        # From 0 to 1 for neighbours, where 0 itself would mean no edge.
+        lengths = np.log(np.clip(strengths, 1e-6, 0.999)) / np.log(1e-6) + size * ~linked
+        tree = minimum_spanning_tree(lengths)
+        along_tree = shortest_path(tree, directed=False)
+        graph = np.where(linked, 1.0, size * ((tree + tree.T).toarray() > 0))
+        ties = along_tree / (along_tree.max() + 1) / size
+        distances = (shortest_path(graph) + ties).round(12)
+        order = np.argsort(distances[distances.max(axis=1).argmax()], kind="stable")
+        return cls(order, *(_nearest_before(way, graph, ties) for way in (order, order[::-1])))
+
+
+def _nearest_before(order: np.ndarray, graph: np.ndarray, ties: np.ndarray) -> list[np.ndarray]:
+    """For each qubit, those before it in ``order``, nearest first.
+
+    A qubit that is not yet read shields nothing, so a step onto one counts for less. Where two
+    arms of a loop are about to meet, that shares a window between both.
+    """
+    size, edges = len(order), csr_array(graph)
+    nearest, unread = [order[:0]] * size, np.ones(size, dtype=bool)
+    for position, qubit in enumerate(order):
+        steps = edges.copy()
+        steps.data[unread[edges.indices]] *= UNREAD_STEP
+        distances = (dijkstra(steps, indices=qubit) + ties[qubit]).round(12)
+        before = order[:position][::-1]
+        nearest[qubit] = before[np.argsort(distances[before], kind="stable")]
+        unread[qubit] = False
+    return nearest
+
+
+def reaches_far(linked: np.ndarray, squares: np.ndarray, variances: np.ndarray) -> bool:
+    """Whether the pairs that no window spans are correlated, and about as much as neighbours.
+
+    Args:
+        squares, variances: Each pair's squared correlation, and its variance if there is none.
+    """
+    steps = shortest_path(linked, unweighted=True)
+    # A graph that is smaller across than a window is judged by its farthest pairs.
+    far = np.triu(steps >= min(WINDOW, steps.max()), 1)
+    if not far.any() or squares[far].sum() <= SIGMAS * np.sqrt(variances[far].sum()):
+        return False
+    return not linked.any() or bool(squares[far].mean() > FAR_SHARE * squares[linked].mean())

@@ -1,0 +1,136 @@
+"""A first answer from shots in random settings, and the rounds that refine it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_productlearn.fitting.shots import Shots
+from qiskit_productlearn.learners.product.windows.graph import Sweep, adjacency, reaches_far
+from qiskit_productlearn.learners.product.windows.landscape import WindowLandscape
+from qiskit_productlearn.learners.product.windows.marginals import Marginals
+from qiskit_productlearn.learners.product.windows.tuning import (
+    AIMS,
+    SEARCH_SHOTS,
+    SEARCH_SHOTS_PER_QUBIT,
+    SETTLED,
+    WINDOW,
+)
+from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
+from qiskit_productlearn.protocol.readout import Readout
+from qiskit_productlearn.protocol.run import Coupling, Planner, Run
+from qiskit_productlearn.states.qubits import displace, from_bloch, orthogonal, to_bloch
+
+# A round has as many settings as a window has Pauli strings to tell apart.
+SETTINGS = 3**WINDOW
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """The best product state by the windows.
+
+    Attributes:
+        vectors: Its (n, 2) qubits.
+        log_fidelity: Its predicted ln F. It is no measurement: it leans low where shots are few,
+            and may be far off if ``long_range``.
+        long_range: Whether pairs far apart on the coupling are about as correlated as neighbours.
+            The sweep then follows the strongest correlations, and not the coupling.
+    """
+
+    vectors: np.ndarray
+    log_fidelity: float
+    long_range: bool
+    sweep: Sweep
+
+
+def propose(
+    shots: Shots,
+    coupling: Coupling | None,
+    rng: np.random.Generator,
+    readout: Readout | None = None,
+) -> Proposal:
+    """Search the windows of shots in random settings. A ``coupling`` of ``None`` is a line."""
+    marginals = Marginals(shots, readout)
+    sweep, long_range = choose_sweep(marginals, coupling)
+    landscape = WindowLandscape(marginals, sweep)
+    bloch = landscape.summit(rng)
+    return Proposal(from_bloch(bloch), landscape.value(bloch), long_range, sweep)
+
+
+def choose_sweep(marginals: Marginals, coupling: Coupling | None) -> tuple[Sweep, bool]:
+    """The sweep for a state, and whether its correlations reach far on the coupling."""
+    linked = adjacency(coupling, marginals.num_qubits)
+    squares, variances = marginals.pair_squares()
+    long_range = reaches_far(linked, squares, variances)
+    return Sweep.across(linked | long_range, np.sqrt(squares.clip(min=0) / 3)), long_range
+
+
+def refine(
+    run: Run, shots: Shots, start: Proposal, coupling: Coupling | None, epsilon: float
+) -> Planner[Proposal]:
+    """Measure near the answer and search again, with every shot so far, until it settles.
+
+    It aims to end within ε·n/4 of ln OPT, and makes do with what the budget leaves it.
+    """
+    budget, best = run.budget, start
+    rounds = int(min(len(AIMS), budget.jobs_left))
+    wanted = search_cost(run.num_qubits, epsilon).shots
+    total = min(wanted, budget.room)
+    # Short rounds would only repeat the cost of a job.
+    rounds = min(rounds, math.ceil(len(AIMS) * total / wanted))
+    with budget.until_spent():
+        for done, aim in enumerate(_aims(rounds)):
+            share = int(min(total / rounds, budget.room / (rounds - done)))
+            settings = min(SETTINGS, share // budget.least_shots)
+            if not settings:
+                break
+            bases = _bases_near(best.vectors, aim, settings, run.rng)
+            (bits,) = yield Batch((Experiment(bases),), share // settings)
+            shots = _joined(shots, Shots.of([(bases, bits)]))
+            marginals = Marginals(shots, run.readout)
+            if not done:
+                # The first round's settings are still nearly even, so they may correct the sweep.
+                sweep, long_range = choose_sweep(marginals, coupling)
+            landscape = WindowLandscape(marginals, sweep)
+            before = to_bloch(best.vectors)
+            bloch = landscape.summit(run.rng, before)
+            best = Proposal(from_bloch(bloch), landscape.value(bloch), long_range, sweep)
+            fidelity = math.exp(best.log_fidelity)
+            run.report("searching the windows", run.num_qubits, (fidelity,))
+            # Where F is large, the gap in F itself is the harder goal.
+            scale = min(run.num_qubits, 4 / max(fidelity, 1e-9))
+            gain = best.log_fidelity - landscape.value(before)
+            # Too few shots would move nothing either.
+            if gain < SETTLED * epsilon * scale and total >= wanted / len(AIMS):
+                return best
+    budget.cut_short |= total < wanted or not rounds
+    return best
+
+
+def search_cost(num_qubits: int, epsilon: float) -> Usage:
+    """The most that :func:`refine` spends. A state of small overlap usually takes all of it."""
+    shots = min(SEARCH_SHOTS, SEARCH_SHOTS_PER_QUBIT * num_qubits) / epsilon
+    return Usage(math.ceil(shots), len(AIMS) * SETTINGS, len(AIMS))
+
+
+def _aims(rounds: int) -> list[float]:
+    """The schedule, with neighbouring rounds merged if there are fewer."""
+    return [float(part.mean()) for part in np.array_split(AIMS, rounds)] if rounds else []
+
+
+def _bases_near(
+    vectors: np.ndarray, aim: float, settings: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each qubit along its vector with chance ``aim``, and else along one of the other two axes."""
+    offsets = rng.choice([0, 1, 1j], (settings, len(vectors)), p=[aim, *[(1 - aim) / 2] * 2])
+    bases = displace(vectors, offsets)
+    # A lopsided readout would otherwise tilt every qubit.
+    return np.where(rng.random((*offsets.shape, 1)) < 0.5, bases, orthogonal(bases))
+
+
+def _joined(first: Shots, second: Shots) -> Shots:
+    return Shots(
+        np.concatenate([first.bases, second.bases]),
+        np.concatenate([first.setting, second.setting + len(first.bases)]),
+        np.concatenate([first.bits, second.bits]),
+    )

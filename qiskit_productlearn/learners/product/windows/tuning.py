@@ -1,0 +1,28 @@
+"""Every tuning constant of the small-overlap method. No rigorous statement rests on one."""
+
+# Qubits in a window. Each further one triples the settings to cover, and costs 27 times the work.
+WINDOW = 5
+# Starts of a search, a power of two. Their good stretches are spliced, so few serve a long chain.
+STARTS = 16
+# Limits on work: the steps of one climb, and the partial splices that are kept.
+CLIMB_STEPS, BEAM = 60, 256
+# The length of a step onto a qubit that is not yet read, when a window's qubits are chosen.
+UNREAD_STEP = 0.6
+# Standard errors beyond which a correlation is not chance.
+SIGMAS = 5
+# Correlations reach far if the far pairs' mean square is this share of the neighbours'. It is 1
+# in a symmetric state, and small wherever they decay.
+FAR_SHARE = 0.4
+# The search's shots, times epsilon, for each qubit and at most: its loss a qubit is set by the
+# shots alone, but a narrow state has cheaper methods to compete with.
+SEARCH_SHOTS_PER_QUBIT, SEARCH_SHOTS = 120, 2800
+# For each round, the chance that a qubit is measured along the answer so far. Early rounds must
+# still see rival peaks, and late ones the slope.
+AIMS = (0.4, 0.65, 0.8)
+# The search ends once a round raises ln F by less than this share of epsilon, for each qubit.
+SETTLED = 0.02
+# The final measurement's most shots, times epsilon.
+FINAL_SHOTS = 1000
+# The shares of its shots that a factor of F may be conditioned on. Fewer mean less bias and more
+# noise, and the first that is precise enough is taken.
+SURVIVORS = (1 / 64, 1 / 32, 1 / 16, 1 / 8)
