@@ -19,7 +19,7 @@ from qiskit_productlearn.known_states.roof import roof_interval
 from qiskit_productlearn.known_states.stabilizers import Bracket, bracket, graph_state
 from qiskit_productlearn.known_states.upper_bounds import Bound, bound_from_summit, upper_bound
 from qiskit_productlearn.optimization.landscapes.base import Landscape
-from qiskit_productlearn.optimization.landscapes.dense import DenseLandscape
+from qiskit_productlearn.optimization.landscapes.dense import DensityLandscape
 from qiskit_productlearn.optimization.multistart import Summit, default_starts, explore, finish
 from qiskit_productlearn.proofs.optimum import ROUNDING
 from qiskit_productlearn.simulation.exact.evolving_chain import TooEntangledError
@@ -148,22 +148,22 @@ def solve(
     summit, bound, count = _search(landscape, rng, tolerance, starts, executor)
     if cuts is not None:
         bound = min(bound, _cut_bound(cuts))
-    vectors = np.zeros((len(order), max(landscape.dims[site] for site in order)), dtype=complex)
+    vectors = np.zeros((len(order), max(landscape.dims)), dtype=complex)
     for row, site in zip(vectors, order, strict=True):
         row[: landscape.dims[site]] = summit.vectors[site]
     state = ProductState(vectors, tuple(landscape.dims[site] for site in order))
     result = _result(state, summit.log_fidelity, bound, tolerance, count, known.notes)
-    if known.pure is not None:
+    if not landscape.mixed:
         return result
     interval: tuple[float, float] | None = (0.0, result.geometric_entanglement)
     if landscape.positive_part:
         interval = None
-    elif isinstance(landscape, DenseLandscape):
+    elif isinstance(landscape, DensityLandscape):
 
         def optimum(other: Landscape, rough: float) -> float:
             return math.exp(_search(other, rng, rough, FIRST_STARTS, None)[1].log_value)
 
-        interval = roof_interval(landscape, len(order), result.fidelity, optimum, tolerance, rng)
+        interval = roof_interval(landscape, result.fidelity, optimum, tolerance, rng)
     return replace(result, entanglement_interval=interval)
 
 

@@ -13,10 +13,11 @@ from scipy.optimize import OptimizeResult, minimize
 from qiskit_productlearn.optimization.contraction import kron_rows, squared_norms, sweep
 from qiskit_productlearn.optimization.landscapes.base import Landscape
 from qiskit_productlearn.optimization.landscapes.dense import (
-    DenseLandscape,
+    DensityLandscape,
     VectorLandscape,
     matrix_landscape,
 )
+from qiskit_productlearn.optimization.landscapes.low_rank import LowRankLandscape
 from qiskit_productlearn.proofs.entanglement import (
     dual_operator,
     entanglement_lower_bound,
@@ -38,8 +39,7 @@ DUAL_SLACK_PER_LEVEL = 0.25
 
 
 def roof_interval(
-    landscape: DenseLandscape,
-    sites: int,
+    landscape: DensityLandscape,
     fidelity: float,
     bound: Callable[[Landscape, float], float],
     tolerance: float,
@@ -48,18 +48,16 @@ def roof_interval(
     """Bounds on E(ρ). The work ends once they are within ``tolerance``.
 
     Args:
-        landscape: Of the matrix, or of a vector with one more site that purifies it.
         fidelity: That of some product state.
         bound: Gives an upper bound on the OPT of any state, to a relative tolerance.
     """
-    dims = landscape.dims[:sites]
+    dims = landscape.dims
     low, high = 0.0, 1 - fidelity
-    if isinstance(landscape, VectorLandscape):
-        columns = landscape.vector.reshape(-1, math.prod(dims)).T
-        vectors, roots, _ = np.linalg.svd(columns / np.linalg.norm(columns), full_matrices=False)
+    if isinstance(landscape, LowRankLandscape):
+        vectors, roots, _ = np.linalg.svd(landscape.rows.T, full_matrices=False)
         values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
     elif math.prod(dims) <= MAX_LEVELS:
-        values, vectors = np.linalg.eigh(landscape.marginal(range(sites)))
+        values, vectors = np.linalg.eigh(landscape.marginal(range(len(dims))))
     else:
         return low, high
     kept = values > ROUNDING
@@ -67,7 +65,7 @@ def roof_interval(
     # What is left out moves the root of a fidelity by at most the root of its weight.
     dropped = math.sqrt(abs(values[~kept]).sum() + landscape.slack) + ROUNDING
     rough = min(0.5, tolerance * max(1, DUAL_SLACK_PER_LEVEL * len(factor)))
-    members = _closest_mixture(landscape, dims, factor, tolerance, rng)
+    members = _closest_mixture(landscape, factor, tolerance, rng)
     if members is not None:
         high = min(high, 1 - (math.sqrt(mixture_fidelity(factor, members)) - dropped) ** 2)
         if high > tolerance and len(factor) <= MAX_DUAL_LEVELS:
@@ -82,11 +80,7 @@ def roof_interval(
 
 
 def _closest_mixture(
-    landscape: Landscape,
-    dims: tuple[int, ...],
-    factor: np.ndarray,
-    tolerance: float,
-    rng: np.random.Generator,
+    landscape: DensityLandscape, factor: np.ndarray, tolerance: float, rng: np.random.Generator
 ) -> np.ndarray | None:
     """Product vectors, as rows, whose mixture is close to VV†; ``None`` if that costs too much."""
     levels, rank = factor.shape
@@ -94,7 +88,7 @@ def _closest_mixture(
     steps = min(MAX_STEPS, SEARCH_WORK // (count * levels * (rank + 32)))
     if steps < MIN_STEPS:
         return None
-    edges = np.cumsum(dims)[:-1]
+    edges = np.cumsum(landscape.dims)[:-1]
 
     def unpack(point: np.ndarray) -> list[np.ndarray]:
         return np.split(point.view(complex).reshape(count, -1), edges, axis=1)
@@ -118,10 +112,10 @@ def _closest_mixture(
         if 1 + intermediate_result.fun < tolerance / 10:
             raise StopIteration
 
-    start = np.hstack(landscape.guess(rng, count)[: len(dims)]).astype(complex).ravel().view(float)
+    start = np.hstack(landscape.guess(rng, count)).astype(complex).ravel().view(float)
     found = minimize(
         loss,
-        start * count ** (-0.5 / len(dims)),
+        start * count ** (-0.5 / len(landscape.dims)),
         jac=True,
         method="L-BFGS-B",
         callback=stop_if_separable,

@@ -12,6 +12,7 @@ import numpy as np
 from qiskit_productlearn.optimization.landscapes.base import Landscape
 from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape, TracedChainLandscape
 from qiskit_productlearn.optimization.landscapes.dense import DenseLandscape, VectorLandscape
+from qiskit_productlearn.optimization.landscapes.low_rank import LowRankLandscape
 from qiskit_productlearn.proofs.symmetric import SymmetricPart
 from qiskit_productlearn.states.qubits import PAULIS, from_bloch, orthogonal
 
@@ -28,17 +29,13 @@ MIN_POLARIZATION = 1e-7
 def symmetric_part(landscape: Landscape) -> tuple[SymmetricPart, np.ndarray] | None:
     """The symmetric part of a state and its (n, 2, 2) frames, or ``None`` if it is far from one.
 
-    If the state has an axis of rotation, as a Dicke state does, that is the frames' Z axis. The
-    last site of a vector is traced out if it alone is in the way, which leaves OPT as it is.
+    If the state has an axis of rotation, as a Dicke state does, that is the frames' Z axis.
     """
-    dims = landscape.dims
-    needed = max(2, len(dims) - isinstance(landscape, VectorLandscape))
-    if not needed <= len(dims) <= MAX_QUBITS or set(dims[:needed]) != {2}:
+    size = len(landscape.dims)
+    if set(landscape.dims) != {2} or not 2 <= size <= MAX_QUBITS:
         return None
     frames: list[np.ndarray] = []
     for pair in _neighbours(landscape):
-        if len(pair) != 4:
-            break
         square = pair.reshape(2, 2, 2, 2)
         correlations = np.einsum("jilk,aki,blj->ab", square, PAULIS, PAULIS).real
         if not frames:
@@ -48,16 +45,18 @@ def symmetric_part(landscape: Landscape) -> tuple[SymmetricPart, np.ndarray] | N
         left, values, right = np.linalg.svd(axes.T @ correlations)
         signs = np.array([1, 1, np.linalg.det(left @ right)])
         if (1 - values @ signs) / 4 > MAX_SINGLET_WEIGHT:
-            break
+            return None
         axes = (left * signs @ right).T
         frames.append(_frame(axes))
-    part = _project(landscape, np.array(frames)) if len(frames) >= needed else None
+    part = _project(landscape, np.array(frames))
     return None if part is None else (part, np.array(frames))
 
 
 def _project(landscape: Landscape, frames: np.ndarray) -> SymmetricPart | None:
     if isinstance(landscape, VectorLandscape):
         return SymmetricPart.of_vector(landscape.vector / abs(landscape.vector).max(), frames)
+    if isinstance(landscape, LowRankLandscape):
+        return SymmetricPart.of_vector(landscape.rows, frames)
     if isinstance(landscape, DenseLandscape):
         return SymmetricPart.of_matrix(landscape.marginal(range(len(frames))), frames)
     assert isinstance(landscape, ChainLandscape)

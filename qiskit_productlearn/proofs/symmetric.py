@@ -37,11 +37,11 @@ class SymmetricPart:
 
     @classmethod
     def of_vector(cls, vector: np.ndarray, frames: np.ndarray) -> SymmetricPart:
-        """From a dense vector of any norm, in which sites without a frame are traced out.
+        """From a dense vector of any norm, or from the rows of a mixture.
 
         Column b of ``frames[i]`` is qubit i's turned |b⟩.
         """
-        return cls(_project(vector.reshape(-1, 2 ** len(frames)), frames) / np.linalg.norm(vector))
+        return cls(_project(np.atleast_2d(vector), frames) / np.linalg.norm(vector))
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray, frames: np.ndarray) -> SymmetricPart:

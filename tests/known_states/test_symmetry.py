@@ -88,9 +88,3 @@ def test_the_largest_schmidt_weight_matches_all_cuts():
         assert 0 < part.largest_weight() - largest_weight(vector) < 1e-4
     assert largest_weight(Statevector(examples.w(6)).data) == pytest.approx(5 / 6)
     assert symmetric_part(known_state(random_statevector(32, 0)).landscape) is None
-
-
-def test_a_purifying_site_is_traced_out():
-    rows = [Statevector(examples.rotated(examples.dicke(8, k), 1)).data for k in (2, 3, 4)]
-    result = closest_product_state(np.ravel(rows), dims=(2,) * 8 + (3,), seed=0, starts=32)
-    assert (result.certified, result.bound_method) == (True, "symmetric")
