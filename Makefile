@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST_VENV ?= .venv-oldest
+# What leans on other libraries' interfaces, and the main learner from end to end.
+CORE_TESTS ?= $(addprefix tests/,simulation compilation execution checkpoints readers cli \
+	known_states states visualization learners/test_driver.py test_released_interface.py)
 
-.PHONY: demo test lint benchmarks notebooks install-check clean
+.PHONY: demo test test-oldest lint benchmarks notebooks install-check clean
 
 demo: $(VENV)/.base
 	$(BIN)/productlearn learn examples/w6.qasm --epsilon 0.02 --seed 1
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 -q
+
+test-oldest: $(OLDEST_VENV)/.installed
+	$(OLDEST_VENV)/bin/python -m pytest -n 2 -q $(CORE_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,7 +36,7 @@ install-check:
 	PYTHON=$(PYTHON) bash .ci/check-install wheel git
 
 clean:
-	rm -rf .venv build dist .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .venv-oldest build dist .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -42,3 +49,9 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@ $(VENV)/.base
+
+$(OLDEST_VENV)/.installed: pyproject.toml .ci/oldest.txt
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/pip install --quiet --disable-pip-version-check --no-compile \
+		--constraint .ci/oldest.txt --editable '.[all]' pytest pytest-xdist
+	touch $@

@@ -39,7 +39,7 @@ def canvas(ax: Axes | None, inches: tuple[float, float] = CHART_INCHES) -> tuple
     """``ax`` and its figure, or new ones."""
     if ax is None:
         ax = subplots(figsize=inches)[1]
-    root = ax.get_figure(root=True)
-    assert root is not None
+    # The figure of a subfigure is the whole one.
+    root = ax.figure.figure
     ax.spines[["top", "right"]].set_visible(False)
     return root, ax

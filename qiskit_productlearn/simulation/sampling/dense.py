@@ -128,6 +128,7 @@ def _probabilities(tensor: np.ndarray, projectors: np.ndarray) -> np.ndarray:
         return batch.reshape(settings, -1)
     chances = np.empty((settings, len(tensor) << wires))
     distinct, which = np.unique(projectors[:, 0], axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0.0 gives it more axes.
     for index, projector in enumerate(distinct):
         measured = (projector @ tensor.reshape(len(tensor), 4, -1)).reshape(2 * len(tensor), -1)
         chances[which == index] = _probabilities(measured, projectors[which == index, 1:])
