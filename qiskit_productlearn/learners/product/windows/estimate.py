@@ -114,7 +114,7 @@ def score_log_fidelity(
 
     counted = score_fidelity(run, bits, delta)
     floor, ceiling = (math.log(end) if end > 0 else -math.inf for end in counted.interval)
-    approximate = ceiling - floor > width and floor <= value <= ceiling
+    approximate = ceiling - floor > width
     if approximate:
         rough, rough_influence, _ = factors.at(factors.halved(depths))
         shift = (terms - rough).sum() ** 2 - np.sum((influence - rough_influence) ** 2)
@@ -122,10 +122,14 @@ def score_log_fidelity(
         unseen = z**2 / len(bits)
         noise = math.hypot(float(np.linalg.norm(influence)), _calibration_noise(run.readout, bits))
         error = z * noise + math.sqrt(max(0, shift)) + unseen
-        floor = max(floor, value - error if zeros > z**2 else -math.inf)
-        ceiling = min(ceiling, value + error)
-    else:
-        value = math.log(counted.value) if counted.value > 0 else min(value, ceiling)
+        low, high = value - error if zeros > z**2 else -math.inf, value + error
+        # A count that contradicts the factors shows that far qubits do matter.
+        approximate = value - error < ceiling and floor < high
+    if approximate:
+        floor, ceiling = max(floor, low), min(ceiling, high)
+    elif counted.value > 0:
+        value = math.log(counted.value)
+    value = min(max(floor, value), ceiling)
     # A share below zero is the noise of the readout's correction.
     profile = (-terms).clip(min=1e-12)
     profile *= -value / math.log(2) / profile.sum()

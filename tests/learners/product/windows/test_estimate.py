@@ -47,8 +47,8 @@ def test_the_interval_holds_where_no_shot_reads_all_zeros():
     errors = np.array([result.value - truth for result in results])
     assert sum(result.approximate for result in results) >= 38
     assert sum(low <= truth <= high for low, high in (r.interval for r in results)) >= 30
-    assert abs(errors.mean()) < 0.1
-    assert np.median([np.ptp(result.interval) for result in results]) < 5 * errors.std()
+    assert abs(np.median(errors)) < 0.1
+    assert np.median([np.ptp(result.interval) for result in results]) < 8 * np.median(abs(errors))
 
 
 def test_an_entangled_chain_is_resolved_in_its_own_order():
