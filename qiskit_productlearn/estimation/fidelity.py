@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit import QuantumCircuit
+from scipy.special import stdtrit
 
+from qiskit_productlearn.proofs.deviations import correlated_readout_interval
 from qiskit_productlearn.proofs.intervals import binomial_interval
+from qiskit_productlearn.protocol.assumptions import add_calibration, unsteady_rates
 from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.protocol.budget import OutOfShots
+from qiskit_productlearn.protocol.flips import whole_patterns
 from qiskit_productlearn.protocol.readout import Readout, calibration
 from qiskit_productlearn.protocol.run import Planner, Run
 
@@ -24,6 +28,8 @@ RESERVE_SHARE = 0.2
 CALIBRATION_SHARE = 0.7
 # More calibration shots move the flip rates, and with them the width of the interval.
 MITIGATED_MARGIN = 0.96
+# To show a drift, each look repeats at least this share of the calibration, or of its own shots.
+RECHECK_SHARE = 0.25
 # A job has one shot count, so fidelity and calibration shots are mixed in about this many steps.
 MIX_STEPS = 8
 # Below this, a sampler that rounds shots up could not run the mix.
@@ -32,10 +38,19 @@ MIN_MIXED_SHOTS = 64
 
 @dataclass(frozen=True)
 class Estimate:
-    """A measured fidelity and its confidence interval."""
+    """A measured fidelity and its confidence interval.
+
+    Attributes:
+        widened: Whether the interval allows for a fault of the device, which no shots would mend.
+    """
 
     value: float
     interval: tuple[float, float]
+    widened: bool = False
+
+    def misses(self, epsilon: float) -> bool:
+        """Whether the error is above ε for want of shots."""
+        return self.error > epsilon and not self.widened
 
     @property
     def error(self) -> float:
@@ -57,11 +72,15 @@ def fidelity_shots(
 
 
 def _sizes(
-    epsilon: float, delta: float, guess: float | None, readout: Readout | None
+    epsilon: float,
+    delta: float,
+    guess: float | None,
+    readout: Readout | None,
+    margin: float = GUESS_MARGIN,
 ) -> tuple[int, int]:
     """The shots of the state, and the further shots of each calibration setting."""
-    ends = (0.0, 1.0) if guess is None else (guess - GUESS_MARGIN, guess + GUESS_MARGIN)
-    least, most = np.clip(ends, [0, GUESS_MARGIN], [1 - GUESS_MARGIN, 1]).tolist()
+    ends = (0.0, 1.0) if guess is None else (guess - margin, guess + margin)
+    least, most = np.clip(ends, [0, margin], [1 - margin, 1]).tolist()
     bottom, top, calibrating = 0.0, 1.0, 0
     if readout is not None:
         bottom, top = readout.score_range
@@ -79,7 +98,10 @@ def _sizes(
     def suffices(shots: int) -> bool:
         return span * Estimate(rate, binomial_interval(rate * shots, shots, delta)).error <= epsilon
 
-    return math.ceil(1.02 * _enough(math.ceil(1 / epsilon), suffices)), calibrating
+    shots = math.ceil(1.02 * _enough(math.ceil(1 / epsilon), suffices))
+    if readout is not None:
+        calibrating = max(calibrating, int(RECHECK_SHARE * min(readout.shots, shots)))
+    return shots, calibrating
 
 
 def _enough(shots: int, suffices: Callable[[int], bool]) -> int:
@@ -106,7 +128,7 @@ def score_fidelity(run: Run, bits: np.ndarray, delta: float) -> Estimate:
     rescaled to [0, 1], whose variance a binomial bounds, and :meth:`Readout.error` is added to
     each side in quadrature; its coverage is then approximate.
     """
-    shots, total = len(bits), float(zero_scores(run, bits).sum())
+    shots, total = len(bits), float(zero_scores(run, bits, np.arange(bits.shape[1])).sum())
     value = total / shots
     if run.readout is None:
         return Estimate(value, binomial_interval(total, shots, delta))
@@ -122,6 +144,27 @@ def score_fidelity(run: Run, bits: np.ndarray, delta: float) -> Estimate:
     return Estimate(_clip(value), (ends[0], ends[1]))
 
 
+def checked_fidelity(run: Run, bits: np.ndarray, delta: float) -> Estimate:
+    """Like :func:`score_fidelity`, with a wider interval where the data show a faulty device."""
+    estimate, readout = score_fidelity(run, bits, delta), run.readout
+    hits = ~bits.any(axis=1)
+    if readout is not None and readout.correlated and readout.misread is not None:
+        low, high = correlated_readout_interval(int(hits.sum()), len(hits), readout.misread, delta)
+        # The calibration's zeros have fidelity 1, so their score shows the correction's bias.
+        scale = float(zero_scores(run, readout.misread[0]).mean())
+        value = float(zero_scores(run, bits).mean()) / scale if scale > 0 else low
+        estimate = Estimate(min(max(low, value), high), (low, high), widened=True)
+    if (rates := unsteady_rates(run, hits)) is not None:
+        # Take the stretches as the independent units.
+        gain = 1.0 if readout is None else readout.score_range[1]
+        spread = gain * rates.std(ddof=1) / math.sqrt(len(rates))
+        error = -float(stdtrit(len(rates) - 1, delta / 2) * spread)
+        low, high = estimate.interval
+        interval = _clip(min(low, estimate.value - error)), _clip(max(high, estimate.value + error))
+        estimate = replace(estimate, interval=interval, widened=True)
+    return estimate
+
+
 def _clip(fidelity: float) -> float:
     return min(max(0.0, fidelity), 1.0)
 
@@ -133,20 +176,22 @@ def measure_fidelity(
     delta: float,
     *,
     guess: float = 0.5,
+    margin: float = GUESS_MARGIN,
     stages: tuple[QuantumCircuit, ...] = (),
 ) -> Planner[Estimate]:
     """Measure the chance that ``stages`` leave the product state ``basis``, to within ε.
 
-    This spends the reserve. If the budget is short the interval is wider, and still holds. If the
-    readout calibration is too coarse for ε, the same job refines ``run.readout``.
+    This spends the reserve. If the budget is short the interval is wider, and still holds. The same
+    job tests and refines ``run.readout``. It is the only job unless the fidelity is more than
+    ``margin`` from ``guess``.
     """
     run.budget.reserve = 0
     estimate = Estimate(0.0, (0.0, 1.0))
     bits = np.zeros((0, len(basis)), dtype=bool)
     for share, expected in ((FIRST_LOOK_SHARE, guess), (1 - FIRST_LOOK_SHARE, None)):
-        if estimate.error <= epsilon or run.budget.spendable < 1:
+        if not estimate.misses(epsilon) or run.budget.spendable < 1:
             break
-        shots, calibrating = _sizes(epsilon, share * delta, expected, run.readout)
+        shots, calibrating = _sizes(epsilon, share * delta, expected, run.readout, margin)
         try:
             fresh, *calibrated = yield _look(
                 run, Experiment(basis[None], stages), max(1, shots - len(bits)), calibrating
@@ -156,7 +201,7 @@ def measure_fidelity(
             break
         _recalibrate(run, calibrated)
         bits = np.concatenate([bits, *fresh])
-        estimate = score_fidelity(run, bits, share * delta)
+        estimate = checked_fidelity(run, bits, share * delta)
     return estimate
 
 
@@ -177,7 +222,7 @@ def measure_fidelities(
         return [Estimate(0.0, (0.0, 1.0))] * len(bases)
     _recalibrate(run, calibrated)
     each = fresh.reshape(len(bases), -1, fresh.shape[-1])
-    return [score_fidelity(run, bits, share) for bits in each]
+    return [checked_fidelity(run, bits, share) for bits in each]
 
 
 def reserve_final_shots(run: Run, epsilon: float, delta: float, states: int = 1) -> None:
@@ -189,8 +234,8 @@ def reserve_final_shots(run: Run, epsilon: float, delta: float, states: int = 1)
 
 
 def _recalibrate(run: Run, calibrated: list[np.ndarray]) -> None:
-    if run.readout is not None and calibrated:
-        run.readout = run.readout.pooled(Readout.from_bits(calibrated[0]))
+    for bits in calibrated:
+        add_calibration(run, bits)
 
 
 def _look(run: Run, experiment: Experiment, shots: int, calibrating: int) -> Batch:
@@ -200,6 +245,8 @@ def _look(run: Run, experiment: Experiment, shots: int, calibrating: int) -> Bat
     looks, repeats = math.ceil(shots / step), math.ceil(calibrating / step)
     step = int(min(step, run.budget.spendable / (states * looks + 2 * repeats)))
     if not calibrating or step < MIN_MIXED_SHOTS:
-        return Batch((experiment,), max(1, int(min(shots, run.budget.spendable / states))))
+        shots = whole_patterns(run, shots, experiment.bases.shape[1])
+        each = max(1, int(min(shots, run.budget.spendable / states)))
+        return Batch((experiment,), each, independent=True)
     repeated = Experiment(experiment.bases.repeat(looks, axis=0), experiment.stages)
-    return Batch((repeated, calibration(run.num_qubits, repeats)), step)
+    return Batch((repeated, calibration(run.num_qubits, repeats)), step, independent=True)

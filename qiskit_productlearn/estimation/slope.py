@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qiskit_productlearn.estimation.fidelity import Estimate, checked_fidelity
 from qiskit_productlearn.estimation.schemes.interface import Root, layer_frame
 from qiskit_productlearn.proofs.deviations import inside, leakage
-from qiskit_productlearn.proofs.intervals import (
-    bernstein_deviation,
-    binomial_interval,
-)
+from qiskit_productlearn.proofs.intervals import bernstein_deviation
 from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.protocol.run import Planner, Run
 from qiskit_productlearn.states.qubits import displace
@@ -22,12 +20,14 @@ class Slope:
 
     Attributes:
         z_norm: An upper bound on ‖z‖.
-        fidelity: An interval for the root's fidelity.
+        power: An estimate of ‖z‖², without the mean of its noise.
+        fidelity: The root's fidelity.
         bits: The (shots, qubits) outcomes in the root's own basis.
     """
 
     z_norm: float
-    fidelity: tuple[float, float]
+    power: float
+    fidelity: Estimate
     bits: np.ndarray
 
 
@@ -42,7 +42,8 @@ def measure_slope(run: Run, root: Root, groups: int, shots: int, delta: float) -
     z = np.zeros((2 * groups + 1, run.num_qubits), dtype=complex)
     for index, part in enumerate(parts):
         z[2 * index : 2 * index + 2, root.qubits[part]] = [[1], [1j]]
-    (bits,) = yield Batch((Experiment(displace(layer_frame([root], run.num_qubits), z)),), shots)
+    bases = displace(layer_frame([root], run.num_qubits), z)
+    (bits,) = yield Batch((Experiment(bases),), shots, independent=True)
     bits = bits[..., root.qubits]
 
     power = 0.0
@@ -52,5 +53,6 @@ def measure_slope(run: Run, root: Root, groups: int, shots: int, delta: float) -
     own = bits[-1]
     bias, variance = leakage(own, groups, delta / 3)
     deviation = bernstein_deviation(variance, math.sqrt(len(parts[0])), len(own), delta / 3)
-    fidelity = binomial_interval(int(np.sum(~own.any(axis=1))), len(own), delta / 3)
-    return Slope(math.sqrt(power) + deviation + bias, fidelity, own)
+    fidelity = checked_fidelity(run, own, delta / 3)
+    noise = fidelity.value * len(root.qubits) / (2 * len(own))
+    return Slope(math.sqrt(power) + deviation + bias, power - noise, fidelity, own)

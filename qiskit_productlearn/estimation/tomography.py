@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,11 +14,16 @@ from qiskit_productlearn.states.qubits import PAULI_BASES, PAULIS
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """An unbiased estimate of the state of ``qubits``; ``qubits[0]`` is the lowest bit."""
+    """An unbiased estimate of the state of ``qubits``; ``qubits[0]`` is the lowest bit.
+
+    Attributes:
+        repeats: The shots of each setting.
+    """
 
     qubits: np.ndarray
     matrix: np.ndarray
     shots: int
+    repeats: int = 1
 
     def restricted(self, keep: Sequence[int]) -> "Marginal":
         """The estimate for the qubits at the increasing positions ``keep``, from the same shots."""
@@ -28,7 +33,9 @@ class Marginal:
         kept = list(keep)[::-1]
         tensor = self.matrix.reshape((2,) * 2 * size)
         matrix = np.einsum(tensor, rows + columns, kept + [size + k for k in kept])
-        return Marginal(self.qubits[list(keep)], matrix.reshape(2 ** len(kept), -1), self.shots)
+        return replace(
+            self, qubits=self.qubits[list(keep)], matrix=matrix.reshape(2 ** len(kept), -1)
+        )
 
 
 def pauli_settings(size: int) -> np.ndarray:
@@ -76,5 +83,7 @@ def measure_marginals(
     for block in blocks:
         axes[:, block] = settings[:, : len(block)]
     each = min(math.ceil(shots / len(settings)), run.budget.spendable / len(settings))
-    (bits,) = yield Batch((Experiment(PAULI_BASES[axes]),), max(1, int(each)))
-    return [Marginal(block, invert(run, bits, block), bits[..., 0].size) for block in blocks]
+    experiments = (Experiment(PAULI_BASES[axes]),)
+    (bits,) = yield Batch(experiments, max(1, int(each)), independent=True, span=settings.shape[1])
+    total, repeats = bits[..., 0].size, bits.shape[1]
+    return [Marginal(block, invert(run, bits, block), total, repeats) for block in blocks]

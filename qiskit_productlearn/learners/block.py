@@ -16,6 +16,7 @@ from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import Callback, Seed
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.task import Task, learner
+from qiskit_productlearn.protocol.assumptions import add_calibration
 from qiskit_productlearn.protocol.batch import Batch, Usage
 from qiskit_productlearn.protocol.budget import OutOfShots
 from qiskit_productlearn.protocol.readout import Readout, calibration
@@ -223,8 +224,8 @@ def _readout_error(run: Run, epsilon: float, delta: float) -> Planner[float]:
     while (ratio := error(run.readout) / (READOUT_SHARE * epsilon)) > 1:
         wanted = run.readout.shots * (OVERSHOOT * min(ratio, 10) ** 2 - 1)
         shots = int(min(wanted, run.budget.spendable / 8))
-        (bits,) = yield Batch((calibration(run.num_qubits),), max(1, shots))
-        run.readout = run.readout.pooled(Readout.from_bits(bits))
+        (bits,) = yield Batch((calibration(run.num_qubits),), max(1, shots), independent=True)
+        add_calibration(run, bits)
         if shots < int(wanted):
             break
     return error(run.readout)

@@ -10,9 +10,11 @@ from tqdm import tqdm
 
 from qiskit_productlearn._checks import check_count
 from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.protocol.assumptions import add_calibration
 from qiskit_productlearn.protocol.batch import Batch
 from qiskit_productlearn.protocol.budget import Budget, OutOfShots
-from qiskit_productlearn.protocol.readout import Readout, calibration, calibration_shots
+from qiskit_productlearn.protocol.flips import with_flips
+from qiskit_productlearn.protocol.readout import calibration, calibration_shots
 from qiskit_productlearn.protocol.run import Planner, Progress, Run, T
 
 Seed: TypeAlias = int | np.random.Generator | None
@@ -61,7 +63,7 @@ def drive(
         def whole() -> Planner[T]:
             if calibrating:
                 yield from _calibrate(run, calibrating, source.max_shots is not None)
-            return (yield from plan(run))
+            return (yield from with_flips(run, plan(run)))
 
         run = Run(
             source.num_qubits,
@@ -69,6 +71,7 @@ def drive(
             budget=Budget(shots_left=runner.shots_left, least_shots=runner.least_shots),
             listener=listener,
             coupling=source._platform.coupling(),
+            exact_readout=not source._platform.paid,
         )
         planner = whole()
         try:
@@ -104,8 +107,8 @@ def first_calibration_shots(source: StateSource, problem: Mapping[str, Any]) -> 
 
 
 def _calibrate(run: Run, shots: int, capped: bool) -> Planner[None]:
-    (bits,) = yield Batch((calibration(run.num_qubits),), shots)
-    readout = Readout.from_bits(bits)
+    (bits,) = yield Batch((calibration(run.num_qubits),), shots, independent=True)
+    readout = add_calibration(run, bits)
     worst = int(readout.flips.max(axis=1).argmax())
     if readout.flips[worst].max() > MAX_FLIP_RATE:
         raise ValueError(
@@ -118,7 +121,6 @@ def _calibrate(run: Run, shots: int, capped: bool) -> Planner[None]:
             f"mitigating the readout of {run.num_qubits} qubits would take {overhead:.3g} times "
             "the shots: learn fewer qubits, or set max_shots to go ahead"
         )
-    run.readout = readout
     run.caveat("The readout was mitigated, so the confidence of every bound is approximate.")
     run.report("calibrating the readout")
 

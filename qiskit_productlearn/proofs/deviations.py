@@ -8,25 +8,55 @@ shots. So one scalar Bernstein bound does, with no net and no factor for the dim
 import math
 
 import numpy as np
+from scipy.optimize import brentq
 
 from qiskit_productlearn.proofs.intervals import (
     bernstein_deviation,
+    binomial_interval,
     binomial_upper,
     bounded_mean_upper,
 )
 from qiskit_productlearn.protocol.readout import Readout
 
+# The most that a qubit's two flip rates are assumed to differ, without mitigation.
+MAX_LOPSIDEDNESS = 0.1
+
 
 def tomography_deviation(
-    readout: Readout | None, qubits: np.ndarray, shots: int, delta: float
+    readout: Readout | None,
+    qubits: np.ndarray,
+    shots: int,
+    delta: float,
+    *,
+    estimate: float = 1.0,
+    shared: int = 1,
 ) -> float:
-    """How far the tomography of ``qubits`` can understate the fidelity of one product state."""
+    """How far the tomography of ``qubits`` can understate the fidelity of one product state.
+
+    A shot scores ∏(1 + 3r·s)/2, whose mean square is at most 1.5ᵏ(1 + 2F)/3 at fidelity F. The
+    margin m(F) of that variance is concave, so the F with F − m(F) ≤ ``estimate`` form an interval.
+
+    Random flips of a readout that is lopsided by b add ±3b·rₐ/2 to a qubit's factor, with mean
+    square 3b²/4. That adds at most (1.5 + 3b²/4)ᵏ − 1.5ᵏ to the covariance of two shots with the
+    same flips.
+
+    Args:
+        estimate: At least the estimate of that fidelity; the margin is to be added to it.
+        shared: How many shots have the same random flips, where those are not balanced.
+    """
     if readout is None:
-        # A shot scores ∏(1 + 3r·s)/2, whose mean square is at most 1.5ᵏ(1 + 2F)/3.
-        top = 1.5 ** len(qubits)
-        worst = min(1.0, top / 3)
-        variance = top * (1 + 2 * worst) / 3 - worst**2
-        return bernstein_deviation(variance, 1.5 * 2 ** len(qubits), shots, delta)
+        size = len(qubits)
+        top = 1.5**size
+        covariance = (1.5 + 0.75 * MAX_LOPSIDEDNESS**2) ** size - top
+
+        def margin(fidelity: float) -> float:
+            variance = top * (1 + 2 * fidelity) / 3 - fidelity**2 + (shared - 1) * covariance
+            return bernstein_deviation(variance, 1.5 * 2**size, shots, delta)
+
+        start = min(max(0.0, estimate), 1.0)
+        if 1 - margin(1.0) <= start:
+            return margin(min(1.0, top / 3))  # The greatest of all margins.
+        return float(brentq(lambda f: f - margin(f) - start, start, 1.0)) - start
 
     # The corrected signs are as large as ``gain``, and the calibration's error moves the mean of a
     # qubit's factor by at most ``drift``.
@@ -39,6 +69,27 @@ def tomography_deviation(
     variance = float(np.prod(3 * (1 + gain**2) / 4 + drift))
     reach = 2 * float(np.prod((1 + 3 * gain) / 2))
     return bernstein_deviation(variance, reach, shots, delta / 2) + float(np.prod(1 + drift)) - 1
+
+
+def correlated_readout_interval(
+    hits: int, shots: int, misread: np.ndarray, delta: float
+) -> tuple[float, float]:
+    """An interval for the chance F of all zeros before a readout whose flips are correlated.
+
+    Let c be the chance that zeros read as zeros, and L the greatest chance that a 1 reads as 0.
+    Any other string has a 1, so zeros are read with a chance between F·c and F·c + (1 − F)·L.
+
+    Args:
+        hits: How many of ``shots`` read all zeros.
+        misread: The calibration, as in :class:`Readout`.
+    """
+    zeros, ones = misread
+    low, high = binomial_interval(hits, shots, 0.45 * delta)
+    least, most = binomial_interval(int(np.sum(~zeros.any(axis=1))), len(zeros), 0.45 * delta)
+    # Only the truly worst qubit's bound has to hold, so they need not share delta.
+    leak = float(binomial_upper(ones.sum(axis=0).max(), len(ones), 0.1 * delta))
+    lower = (low - leak) / (most - leak) if most > leak else 0.0
+    return min(max(0.0, lower), 1.0), high / max(high, least)
 
 
 def leakage(bits: np.ndarray, groups: int, delta: float) -> tuple[float, float]:

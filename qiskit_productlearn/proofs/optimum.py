@@ -15,25 +15,34 @@ MAX_TRANSPOSED_QUBITS = 6
 ROUNDING = 1e-12
 
 
-def local_bound(fidelity: float, z_norm: float) -> float:
-    """The bound on OPT from one product state with fidelity F above 2/3, and 1.0 below that.
+def local_gap(fidelity: float, z_norm: float) -> float:
+    """A bound on OPT − F for a product state whose fidelity F is at least ``fidelity``.
 
-    OPT ≤ (α + min(t, √(2/27)·t²/c))², with α² = F, c = F − 2/3 and t = ‖z‖/α. In the frame of the
-    product state, zᵢ = ⟨eᵢ|ρ|0…0⟩. The bound grows with ‖z‖ but is not monotone in F.
+    In the state's frame zᵢ = ⟨eᵢ|ρ|0…0⟩. Put α = √F, t = ‖z‖/α and κ = α − √(2 − 2α²), which is
+    positive above F = 2/3. Take any product state with weight p outside |0…0⟩. The proof of the
+    paper's ``thm:local_opt_works_better``, before it weakens κ by ``lem:alpha_c``, bounds the root
+    of its fidelity by α + t√p − κp/2. Over p ≤ 1 that is at most α + r, where r = t²/2κ if t ≤ κ
+    and r = t − κ/2 otherwise. So OPT − F ≤ 2αr + r².
+
+    Both r and αr = max(‖z‖√p − ακp/2) fall as α grows, so a lower bound on F suffices.
     """
-    excess = fidelity - 2 / 3
-    if not excess > 0:
+    if not fidelity > 2 / 3:
         return 1.0
     amplitude = math.sqrt(fidelity)
-    slope = z_norm / amplitude
-    return min(1.0, (amplitude + min(slope, math.sqrt(2 / 27) * slope**2 / excess)) ** 2)
+    slope, curvature = z_norm / amplitude, amplitude - math.sqrt(max(0.0, 2 - 2 * fidelity))
+    rise = slope**2 / (2 * curvature) if slope < curvature else slope - curvature / 2
+    return min(1.0, rise * (2 * amplitude + rise))
+
+
+def local_bound(fidelity: float, z_norm: float) -> float:
+    """The bound on OPT from one product state with fidelity above 2/3, and 1.0 below that."""
+    return local_bound_over((fidelity, fidelity), z_norm)
 
 
 def local_bound_over(fidelity: tuple[float, float], z_norm: float) -> float:
-    """The bound above 2/3 at its worst over an interval: α at the top, t and c at the bottom."""
+    """The same for a fidelity that is known only to lie in an interval."""
     low, high = fidelity
-    rise = math.sqrt(local_bound(low, z_norm)) - math.sqrt(low)
-    return min(1.0, (math.sqrt(max(low, high)) + rise) ** 2)
+    return min(1.0, high + local_gap(low, z_norm)) if low > 2 / 3 else 1.0
 
 
 def operator_bound(matrix: np.ndarray, *, tolerance: float, attained: float = -math.inf) -> float:

@@ -36,10 +36,10 @@ class Batch:
     sampler may return more shots than were asked for, so decoders read the count off the array.
 
     Attributes:
-        independent: Whether a confidence bound rests on these shots. Each is then an independent
-            draw from the one state that results speak of, also under twirling or a lopsided
-            readout. On a device that takes more circuits, so a search does without.
-        span: The most adjacent wires that one such bound reads together; by default all.
+        independent: Whether a confidence bound rests on these shots. Each then gets its own
+            twirl, and the bases are flipped against a lopsided readout, which may round the shots
+            down. On a device that takes more circuits, so a search does without.
+        span: For tomography, the most adjacent wires that one bound reads together.
     """
 
     experiments: tuple[Experiment, ...]

@@ -21,22 +21,29 @@ class Readout:
 
     Attributes:
         shots: How often each of the two states was measured.
+        misread: The (2, shots, qubits) flips that these rates count, for all zeros and all ones.
+        correlated: Whether qubits were seen to flip together.
     """
 
     flips: np.ndarray
     shots: int
+    misread: np.ndarray | None = None
+    correlated: bool = False
 
     @classmethod
     def from_bits(cls, bits: np.ndarray) -> Readout:
         """Decode the (settings, shots, qubits) outcomes of :func:`calibration`."""
-        zeros, ones = bits[0::2], bits[1::2]
-        flips = np.stack([zeros.mean(axis=(0, 1)), 1 - ones.mean(axis=(0, 1))], axis=1)
-        return cls(flips, zeros.shape[0] * zeros.shape[1])
+        misread = np.stack([bits[0::2], ~bits[1::2]]).reshape(2, -1, bits.shape[-1])
+        return cls(misread.mean(axis=1).T, misread.shape[1], misread)
 
     def pooled(self, other: Readout) -> Readout:
         """The calibration from the shots of both."""
         shots = self.shots + other.shots
-        return Readout((self.shots * self.flips + other.shots * other.flips) / shots, shots)
+        flips = (self.shots * self.flips + other.shots * other.flips) / shots
+        misread = None
+        if self.misread is not None and other.misread is not None:
+            misread = np.concatenate([self.misread, other.misread], axis=1)
+        return Readout(flips, shots, misread, self.correlated or other.correlated)
 
     @property
     def inverse(self) -> np.ndarray:

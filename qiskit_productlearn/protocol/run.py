@@ -48,6 +48,7 @@ class Run:
     Attributes:
         readout: The calibration, when the readout is mitigated.
         coupling: The qubits that share a gate in the user's circuit, before routing, if known.
+        exact_readout: Whether the source is known to misread nothing.
         caveats: Why the result will not be rigorous, in sentences for its notes.
         refuted: Whether the data have shown that an assumption of every bound is false.
     """
@@ -59,6 +60,7 @@ class Run:
     history: list[Progress] = field(default_factory=list)
     listener: Callable[[Progress], object] | None = None
     coupling: Coupling | None = None
+    exact_readout: bool = True
     caveats: list[str] = field(default_factory=list)
     refuted: bool = False
 
@@ -66,6 +68,11 @@ class Run:
     def sound(self) -> bool:
         """Whether upper bounds, certificates and claims of completeness may still be given."""
         return not self.refuted
+
+    @property
+    def flips_bases(self) -> bool:
+        """Whether the readout may be lopsided, and no calibration corrects it."""
+        return not self.exact_readout and self.readout is None
 
     def caveat(self, text: str) -> None:
         """Name an approximation that the result rests on."""

@@ -61,8 +61,10 @@ class LocalScheme:
         )
         column = np.tile(deck, max(FEWEST_DECKS, shots // (each * len(deck))))
         axes = [run.rng.permuted(np.tile(column, (run.num_qubits, 1)), axis=1).T for _ in layers]
-        experiments = [_experiment(*pair) for pair in zip(layers, axes, strict=True)]
-        results = yield Batch(tuple(experiments), each)
+        flips = [_alternate(chosen) & run.flips_bases for chosen in axes]
+        experiments = [_experiment(*parts) for parts in zip(layers, axes, flips, strict=True)]
+        read = yield Batch(tuple(experiments), each)
+        results = [bits ^ flipped[:, None] for bits, flipped in zip(read, flips, strict=True)]
         z_share = deck.count(Z) / len(deck)
         return [
             [LocalSurvey(run, root.qubits, chosen, bits, z_share) for root in layer]
@@ -70,9 +72,18 @@ class LocalScheme:
         ]
 
 
-def _experiment(layer: Sequence[Root], axes: np.ndarray) -> Experiment:
+def _alternate(axes: np.ndarray) -> np.ndarray:
+    """Every other X and Y of each qubit, to flip: a lopsided readout would fake a slope.
+
+    Z is left alone, because a root that reads as zeros is usually misread the least.
+    """
+    seconds = [(axes == axis) & (np.cumsum(axes == axis, axis=0) % 2 == 0) for axis in (X, Y)]
+    return seconds[0] | seconds[1]
+
+
+def _experiment(layer: Sequence[Root], axes: np.ndarray, flips: np.ndarray) -> Experiment:
     frame = layer_frame(layer, axes.shape[1])
-    amplitudes = PAULI_BASES[axes]
+    amplitudes = np.where(flips[..., None], orthogonal(PAULI_BASES)[axes], PAULI_BASES[axes])
     return Experiment(amplitudes[..., :1] * frame + amplitudes[..., 1:] * orthogonal(frame))
 
 

@@ -12,6 +12,7 @@ from qiskit_productlearn.estimation.fidelity import measure_fidelity, reserve_fi
 from qiskit_productlearn.learners.discrete.search import Search, first_gap
 from qiskit_productlearn.learners.discrete.words import Words
 from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.protocol.assumptions import check_repeat
 from qiskit_productlearn.protocol.budget import OutOfShots
 from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.alphabet import spell
@@ -147,6 +148,8 @@ def find_best(search: Search) -> Planner[DiscreteResult]:
     estimate = yield from measure_fidelity(
         run, basis, epsilon, delta / 2, guess=guess, stages=stages
     )
+    if leader is not None:
+        check_repeat(run, (leader.lower[0], leader.upper[0]), estimate.interval)
     run.report("measured the fidelity", run.num_qubits, (estimate.value,))
     return DiscreteResult(
         state=state,
@@ -154,7 +157,7 @@ def find_best(search: Search) -> Planner[DiscreteResult]:
         fidelity=estimate.value,
         fidelity_interval=estimate.interval,
         certified=run.sound and not (starved or search.capped),
-        **_common_fields(search, starved or estimate.error > epsilon),
+        **_common_fields(search, starved or estimate.misses(epsilon)),
     )
 
 

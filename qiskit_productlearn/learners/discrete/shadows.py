@@ -90,7 +90,7 @@ class ShadowTest:
                 frames[turn :: len(clusters), block.sites] = self._vectors(block[rows[:1]])
         amplitudes = PAULI_BASES[axes]
         bases = amplitudes[..., :1] * frames + amplitudes[..., 1:] * orthogonal(frames)
-        (bits,) = yield Batch((Experiment(bases),), 1)
+        (bits,) = yield Batch((Experiment(bases),), 1, independent=True)
 
         # Further shots that a sampler may add to a setting are not independent draws.
         outcomes = 2 * axes + bits[:, 0]

@@ -13,7 +13,9 @@ from qiskit import QuantumCircuit
 from qiskit_productlearn.circuits.site_basis import site_measurement
 from qiskit_productlearn.estimation.fidelity import score_fidelity
 from qiskit_productlearn.proofs.intervals import binomial_lower, binomial_upper
+from qiskit_productlearn.protocol.assumptions import add_calibration
 from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.protocol.flips import whole_patterns
 from qiskit_productlearn.protocol.readout import Readout, calibration
 from qiskit_productlearn.protocol.run import Planner, Run
 from qiskit_productlearn.states.alphabet import Alphabet
@@ -120,8 +122,9 @@ class DirectTest:
         for block, (bases, _) in zip(self._blocks, self._groups, strict=True):
             # A block with fewer bases than the job has settings goes round them again.
             chosen[:, block.sites] = bases[np.arange(self.settings) % len(bases)]
-        each = max(1, int(min(self.shots * self._overhead(run), budget) / self.settings))
-        bits = np.concatenate((yield Batch(self._experiments(run, chosen), each)))
+        wanted = int(self.shots * self._overhead(run) / self.settings)
+        each = max(1, int(min(whole_patterns(run, wanted, run.num_qubits), budget / self.settings)))
+        bits = np.concatenate((yield Batch(self._experiments(run, chosen), each, independent=True)))
         return [
             self._score(run, bits, block, len(bases), basis_of)
             for block, (bases, basis_of) in zip(self._blocks, self._groups, strict=True)
@@ -187,8 +190,8 @@ def refine_calibration(run: Run, precision: Precision, budget: float) -> Planner
     while worst.error(precision.level, 2 * precision.delta, shots) > DRIFT_SHARE * precision.gap:
         shots *= 2
     if (extra := int(min(shots - worst.shots, budget / 2))) > 0:
-        (bits,) = yield Batch((calibration(run.num_qubits),), extra)
-        run.readout = run.readout.pooled(Readout.from_bits(bits))
+        (bits,) = yield Batch((calibration(run.num_qubits),), extra, independent=True)
+        add_calibration(run, bits)
 
 
 def _worst_case(readout: Readout) -> Readout:

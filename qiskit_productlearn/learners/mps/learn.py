@@ -214,7 +214,7 @@ def _plan(
         window=max((step.circuit.num_qubits for step, _ in best.sweep.steps), default=0),
         two_qubit_gates=sum(step.gates for step, _ in best.sweep.steps),
         usage=run.budget.usage,
-        stop_reason=stop_reason if estimate.error <= epsilon else "max_shots",
+        stop_reason="max_shots" if estimate.misses(epsilon) else stop_reason,
         history=tuple(run.history),
         epsilon=epsilon,
         delta=delta,

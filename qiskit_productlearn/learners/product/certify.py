@@ -2,21 +2,29 @@
 
 import numpy as np
 
-from qiskit_productlearn.estimation.fidelity import Estimate, measure_fidelity
+from qiskit_productlearn.estimation.fidelity import GUESS_MARGIN, Estimate, measure_fidelity
 from qiskit_productlearn.estimation.schemes.interface import Root
+from qiskit_productlearn.estimation.slope import Slope
 from qiskit_productlearn.learners.product.proof import (
     MAX_SUBSYSTEM,
     OPTIMISER_STARTS,
     UNSOUND,
     Proof,
+    slope_cost,
 )
 from qiskit_productlearn.optimization.small_matrices import local_optima
+from qiskit_productlearn.proofs.optimum import local_gap
+from qiskit_productlearn.protocol.assumptions import check_repeat
 from qiskit_productlearn.protocol.budget import OutOfShots
 from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.product import ProductState
 
-# The fidelity's error bar counts twice in the gap, so this leaves the bound 60% of epsilon.
+# The fidelity's error bar counts twice in OPT's interval, so this leaves the bound 60% of epsilon.
 FIDELITY_SHARE = 0.2
+# A slope is measured again if it leaves the error bar less than this; two looks then settle that.
+LEAST_FIDELITY_SHARE, FIDELITY_ATTEMPTS = 0.15, 2
+# The slope bounds the gap whatever that error bar, so under a short budget it takes nearly all.
+LONE_SLOPE_SHARE = 0.95
 # Tomography of the whole state replaces the answer when it finds one better by this much of ε.
 REPLACE_SHARE = 0.1
 MAX_TOMOGRAPHY_ROUNDS = 12
@@ -28,6 +36,7 @@ class Certification:
     def __init__(self, proof: Proof, estimate: Estimate, epsilon: float) -> None:
         self._proof, self._search, self._epsilon = proof, proof.search, epsilon
         self.vectors, self.estimate = proof.search.best.copy(), estimate
+        self._z_norm: float | None = None
 
     @property
     def opt_interval(self) -> tuple[float, float]:
@@ -36,8 +45,16 @@ class Certification:
 
     @property
     def proven(self) -> bool:
-        """Whether the interval for OPT is at most epsilon wide."""
-        return self.opt_interval[1] <= self._goal and self._search.run.sound
+        """Whether OPT − F ≤ ε is proven, by OPT's interval or by the state's slope."""
+        return (self._narrow or self._gap <= self._epsilon) and self._search.run.sound
+
+    @property
+    def _narrow(self) -> bool:
+        return self.opt_interval[1] <= self._goal
+
+    @property
+    def _gap(self) -> float:
+        return 1.0 if self._z_norm is None else local_gap(self.estimate.interval[0], self._z_norm)
 
     @property
     def _open(self) -> bool:
@@ -63,22 +80,28 @@ class Certification:
             self._proof.obstacle = UNSOUND
 
     def _by_slope(self) -> Planner[None]:
-        value, error = self.estimate.value, FIDELITY_SHARE * self._epsilon
-        if value + self._epsilon - error >= 1:
+        proof, run, epsilon = self._proof, self._search.run, self._epsilon
+        error = FIDELITY_SHARE * epsilon
+        if self.estimate.value + epsilon - error >= 1:
             yield from self._measure(self.vectors, error)
-            value = self.estimate.value
-        expected = (value - error, value + error)
-        goal = min(expected[0] + self._epsilon, 1 - error / 2)
-        allowed = 0.0 if self.proven else self._proof.slope_allowed(expected, goal)
+        low, gap = self.estimate.value - 2 * error, epsilon - 2 * error
+        allowed = proof.slope_allowed(low, gap) if self._open else 0.0
         if not allowed:
             return
-        qubits = np.arange(len(self.vectors))
-        yield from self._proof.flatten(qubits, allowed)
-        yield from self._measure(self._search.best, error)
-        if not self.proven:
-            root = Root(qubits, self.vectors)
-            yield from self._proof.bound_slope(root, allowed, self._goal, self.estimate.interval)
-            self._report()
+        if slope_cost(run.num_qubits, allowed, proof.delta) > run.budget.spendable:
+            gap = LONE_SLOPE_SHARE * epsilon
+            allowed = proof.slope_allowed(low, gap)
+
+        def enough(root: Root, slope: Slope) -> bool:
+            self._take(root.vectors, slope.fidelity, epsilon, slope.z_norm)
+            return self._gap <= max(gap, epsilon - LEAST_FIDELITY_SHARE * 2 * epsilon)
+
+        yield from proof.bound_slope(np.arange(run.num_qubits), allowed, enough)
+        # Narrow the fidelity's interval to what the gap has left of epsilon.
+        for _ in range(FIDELITY_ATTEMPTS):
+            if self.proven and not self._narrow and run.budget.spendable:
+                error = max(LEAST_FIDELITY_SHARE * epsilon, (epsilon - self._gap) / 2)
+                yield from self._measure(self.vectors, error)
 
     def _by_marginals(self) -> Planner[None]:
         error = FIDELITY_SHARE * self._epsilon
@@ -110,12 +133,29 @@ class Certification:
             yield from self._measure(optima[0], error)
 
     def _measure(self, vectors: np.ndarray, error: float) -> Planner[None]:
+        same = np.array_equal(vectors, self.vectors)
         estimate = yield from measure_fidelity(
-            self._search.run, vectors, error, self._proof.spend(), guess=self.estimate.value
+            self._search.run,
+            vectors,
+            error,
+            self._proof.spend(),
+            guess=self.estimate.value,
+            margin=min(GUESS_MARGIN, self.estimate.error) if same else GUESS_MARGIN,
         )
-        # A short budget can leave the new interval the wider one.
+        self._take(vectors, estimate, error, self._z_norm if same else None)
+
+    def _take(
+        self, vectors: np.ndarray, estimate: Estimate, error: float, z_norm: float | None
+    ) -> None:
+        """Make this the answer, unless a short budget has left its interval the wider one."""
+        if same := np.array_equal(vectors, self.vectors):
+            check_repeat(self._search.run, self.estimate.interval, estimate.interval)
         if estimate.error <= max(error, self.estimate.error):
-            self.vectors, self.estimate = vectors.copy(), estimate
+            self.vectors, self.estimate, self._z_norm = vectors.copy(), estimate, z_norm
+        elif same:
+            self._z_norm = z_norm
+        if self._z_norm is not None:
+            self._proof.add_slope(self._z_norm, self.estimate.interval)
         self._report()
 
     def _report(self) -> None:

@@ -220,7 +220,7 @@ def _verify(
         return []
     error = ERROR_SHARE * epsilon
     estimates = yield from measure_fidelities(search.run, np.array(vectors), error, delta)
-    search.budget.cut_short |= any(estimate.error > error for estimate in estimates)
+    search.budget.cut_short |= any(estimate.misses(error) for estimate in estimates)
     scored = zip(vectors, estimates, strict=True)
     return sorted(scored, key=lambda member: -member[1].value)
 

@@ -7,7 +7,6 @@ from qiskit import QuantumCircuit
 
 from qiskit_productlearn._checks import MIN_EPSILON, check_fraction
 from qiskit_productlearn.estimation.fidelity import measure_fidelity, reserve_final_shots
-from qiskit_productlearn.estimation.schemes.interface import Root
 from qiskit_productlearn.estimation.schemes.registry import scheme_named
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import Callback, Seed
@@ -173,16 +172,15 @@ def _bound_a_block(search: Search, proof: Proof, close: float) -> Planner[None]:
     block = None
     for _ in range(BLOCK_ATTEMPTS):
         shots = search.budget.shots(1 / error**2)
-        (bits,) = yield Batch((Experiment(search.best[None].copy()),), shots)
+        (bits,) = yield Batch((Experiment(search.best[None].copy()),), shots, independent=True)
         fidelities = np.logical_and.accumulate(~bits[0], axis=1).mean(axis=0)
         choice = int(np.argmin(abs(fidelities - middle)))
         value = float(fidelities[choice])
-        allowed = proof.slope_allowed((value - error, value + error), min(close, 1 - error))
+        allowed = proof.slope_allowed(value - error, min(close, 1 - error) - value - error)
         if not allowed:
             return
         if block is not None and abs(fidelities[len(block) - 1] - value) <= error:
-            yield from proof.flatten(block, allowed)
-            yield from proof.bound_slope(Root(block, search.best[block]), allowed, close)
+            yield from proof.bound_slope(block, allowed, lambda *_: proof.upper < close)
             return
         block, search.fidelity = np.arange(choice + 1), value
         yield from converge(search, block)

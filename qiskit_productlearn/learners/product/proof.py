@@ -1,6 +1,7 @@
 """Upper bounds on OPT from the data, and the measurements that tighten them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,13 +9,15 @@ from scipy.optimize import brentq
 
 from qiskit_productlearn.estimation.fidelity import Estimate
 from qiskit_productlearn.estimation.schemes.interface import Root
-from qiskit_productlearn.estimation.slope import measure_slope
+from qiskit_productlearn.estimation.slope import Slope, measure_slope
 from qiskit_productlearn.estimation.tomography import Marginal, measure_marginals
 from qiskit_productlearn.learners.product.search.context import Search
 from qiskit_productlearn.learners.product.search.high_fidelity import converge
 from qiskit_productlearn.optimization.small_matrices import local_optima
+from qiskit_productlearn.optimization.steps import noise_spread
 from qiskit_productlearn.proofs.deviations import leakage, tomography_deviation
-from qiskit_productlearn.proofs.optimum import local_bound_over, operator_bound
+from qiskit_productlearn.proofs.optimum import local_bound_over, local_gap, operator_bound
+from qiskit_productlearn.protocol.flips import unbalanced_shots
 from qiskit_productlearn.protocol.run import Planner
 
 # Tomography's variance grows 1.5-fold a qubit, and the classical proof far faster.
@@ -33,7 +36,9 @@ FIRST_SHOTS = 3000
 MIN_LOCAL_FIDELITY = 0.69
 LOCAL_ATTEMPTS = 4
 # The true ‖z‖², and the bias, as shares of what the goal allows.
-SLOPE_SHARE, BIAS_SHARE = 0.25, 0.2
+SLOPE_SHARE, BIAS_SHARE = 0.45, 0.2
+# The shots of a slope leave this share of the allowed ‖z‖² to its noise and margin.
+SLOPE_NOISE_SHARE = 0.65
 # A job's bits must fit in memory: this is shots times qubits.
 MAX_JOB_BITS = 10**9
 
@@ -81,7 +86,7 @@ class Proof:
                 f"and no product state should exceed {self.upper:.4f}. The state may have drifted, "
                 "or the measurements are faulty."
             )
-        return low, max(self.upper, estimate.value)
+        return low, self.upper
 
     def spend(self) -> float:
         """The failure chance for one more look at fresh data. These sum to less than delta."""
@@ -105,6 +110,13 @@ class Proof:
             for start in range(len(marginal.qubits) - size + 1)
         ]
         share = self.spend() / len(windows)
+
+        def margin(window: Marginal, estimate: float) -> float:
+            shared = unbalanced_shots(run, window.repeats)
+            return tomography_deviation(
+                run.readout, window.qubits, window.shots, share, estimate=estimate, shared=shared
+            )
+
         self._subsystems = []
         for size in sorted({len(window.qubits) for window in windows}):
             # Of each size, only the window with the lowest top eigenvalue is worth solving.
@@ -113,13 +125,12 @@ class Proof:
                 key=lambda window: np.linalg.eigvalsh(window.matrix)[-1],
             )
             optimum = float(local_optima(window.matrix, OPTIMISER_STARTS, run.rng)[0][0])
-            margin = tomography_deviation(run.readout, window.qubits, window.shots, share)
-            self._subsystems.append(_Subsystem(window, optimum, margin))
+            self._subsystems.append(_Subsystem(window, optimum, margin(window, optimum)))
         best = min(self._subsystems, key=lambda s: s.optimum + s.margin)
         if best.optimum + best.margin < self.upper:
             tolerance = TOLERANCE_SHARE * best.margin
             bound = operator_bound(best.marginal.matrix, tolerance=tolerance, attained=best.optimum)
-            self._upper = min(self._upper, bound + best.margin)
+            self._upper = min(self._upper, bound + margin(best.marginal, bound))
 
     def tighten_marginals(self, goal: float, known: float) -> Planner[list[Marginal] | None]:
         """One more round of tomography, sized to bring the bound down to ``goal``.
@@ -161,42 +172,55 @@ class Proof:
             if (yield from self.tighten_marginals(goal, known)) is None:
                 return
 
-    def slope_allowed(self, fidelity: tuple[float, float], goal: float) -> float:
-        """The largest ‖z‖ at which a root with this fidelity proves the goal; 0 if none does."""
-        if self.search.run.readout is not None or fidelity[0] < MIN_LOCAL_FIDELITY:
+    def slope_allowed(self, fidelity: float, gap: float) -> float:
+        """The largest ‖z‖ that proves the gap for a root of this fidelity or more; 0 if none."""
+        if self.search.run.readout is not None or fidelity < MIN_LOCAL_FIDELITY or not gap > 0:
             return 0.0
-        if not fidelity[1] < goal < 1:
-            return 0.0
-        return float(brentq(lambda z_norm: local_bound_over(fidelity, z_norm) - goal, 0, 1))
+        return float(brentq(lambda z_norm: local_gap(fidelity, z_norm) - gap, 0, 1))
 
-    def flatten(self, qubits: np.ndarray, allowed: float) -> Planner[None]:
-        """Improve the search's best state on ``qubits`` until its ‖z‖ is well below ``allowed``."""
-        finer = replace(self.search, epsilon=SLOPE_SHARE * allowed**2)
-        finer.best = self.search.best
-        yield from converge(finer, qubits)
-        self.search.fidelity = finer.fidelity
+    def add_slope(self, z_norm: float, fidelity: tuple[float, float]) -> None:
+        """Use the paper's bound above 2/3, given bounds for one root."""
+        self._upper = min(self._upper, local_bound_over(fidelity, z_norm))
 
     def bound_slope(
-        self, root: Root, allowed: float, goal: float, fidelity: tuple[float, float] = (0, 1)
+        self, qubits: np.ndarray, allowed: float, enough: Callable[[Root, Slope], bool]
     ) -> Planner[None]:
-        """Use the paper's bound above 2/3, given an interval for the root's fidelity if known."""
-        size = len(root.qubits)
-        groups, effort = min(2, size), 1.0
+        """Improve the search's best state on ``qubits``, and bound its slope until that is enough.
+
+        Args:
+            allowed: The bound on ‖z‖ to plan for.
+            enough: Is shown each root with its slope.
+        """
+        run, size = self.search.run, len(qubits)
+        groups, effort, steep = min(2, size), 1.0, True
+        # The first step from the search's answer is mostly its noise, which needs no second step.
+        noise = self.search.epsilon / (2 * noise_spread(size, self.search.delta))
         for _ in range(LOCAL_ATTEMPTS):
             delta = self.spend()
             shots = math.ceil(effort * slope_shots(size, allowed, delta))
             if not self._fits(shots * (2 * groups + 1)):
                 return
-            slope = yield from measure_slope(self.search.run, root, groups, shots, delta)
-            interval = max(fidelity[0], slope.fidelity[0]), min(fidelity[1], slope.fidelity[1])
-            self._upper = min(self._upper, local_bound_over(interval, slope.z_norm))
-            if self.upper <= goal:
+            if steep:
+                with run.budget.phase(leaving=shots * (2 * groups + 1)):
+                    yield from self._flatten(qubits, allowed, noise)
+            root = Root(qubits, self.search.best[qubits])
+            slope = yield from measure_slope(run, root, groups, shots, delta)
+            self.add_slope(slope.z_norm, slope.fidelity.interval)
+            if enough(root, slope):
                 return
-            before = groups
+            before, noise = groups, 0.0
             while groups < size and leakage(slope.bits, groups, delta)[0] > BIAS_SHARE * allowed:
                 groups = min(size, 2 * groups)
-            effort *= 2 if groups == before else 1
+            steep = slope.power > SLOPE_SHARE * allowed**2
+            effort *= 2 if groups == before and not steep else 1
         self.obstacle = "the slope at the state could not be shown to be small enough"
+
+    def _flatten(self, qubits: np.ndarray, allowed: float, noise: float) -> Planner[None]:
+        finer = replace(self.search, epsilon=SLOPE_SHARE * allowed**2)
+        finer.best, finer.fidelity = self.search.best, self.search.fidelity
+        with self.search.budget.until_spent():
+            yield from converge(finer, qubits, noise)
+        self.search.fidelity = finer.fidelity
 
     def _fits(self, shots: float) -> bool:
         run = self.search.run
@@ -214,4 +238,11 @@ class Proof:
 
 def slope_shots(size: int, allowed: float, delta: float) -> float:
     """Shots a setting, for the noise in ‖ẑ‖ and the margin on it to fit in ``allowed``."""
-    return (math.sqrt(size / 2) + math.sqrt(math.log(3 / delta))) ** 2 / (MARGIN_SHARE * allowed**2)
+    return (math.sqrt(size / 2) + math.sqrt(math.log(3 / delta))) ** 2 / (
+        SLOPE_NOISE_SHARE * allowed**2
+    )
+
+
+def slope_cost(size: int, allowed: float, delta: float) -> float:
+    """About what :meth:`Proof.bound_slope` spends: five settings, and as much again to flatten."""
+    return 10 * slope_shots(size, allowed, delta)
