@@ -36,9 +36,9 @@ FIRST_SHOTS = 3000
 MIN_LOCAL_FIDELITY = 0.69
 LOCAL_ATTEMPTS = 4
 # The true ‖z‖², and the bias, as shares of what the goal allows.
-SLOPE_SHARE, BIAS_SHARE = 0.45, 0.2
+SLOPE_SHARE, BIAS_SHARE = 0.38, 0.2
 # The shots of a slope leave this share of the allowed ‖z‖² to its noise and margin.
-SLOPE_NOISE_SHARE = 0.65
+SLOPE_NOISE_SHARE = 0.52
 # A job's bits must fit in memory: this is shots times qubits.
 MAX_JOB_BITS = 10**9
 
