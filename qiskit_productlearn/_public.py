@@ -20,9 +20,10 @@ from qiskit_productlearn.learners.discrete.learn import (
     learn_discrete_product_states,
 )
 from qiskit_productlearn.learners.mps.learn import MPSResult, learn_mps
-from qiskit_productlearn.learners.product.closest import ProductStateResult, learn_product_state
+from qiskit_productlearn.learners.product.closest import ProductStateResult
 from qiskit_productlearn.learners.product.cover import ProductCoverResult, learn_product_cover
 from qiskit_productlearn.learners.product.decide import ProductDecision, decide_product_fidelity
+from qiskit_productlearn.learners.product.recorded import learn_product_state
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.polynomials.maximize import PolynomialResult, maximize_polynomial
 from qiskit_productlearn.protocol.batch import Usage

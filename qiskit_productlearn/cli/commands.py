@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_productlearn._storage import Report
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
-from qiskit_productlearn.cli.sources import add_source_flags, count, open_source
+from qiskit_productlearn.cli.sources import add_source_flags, count, open_record, open_source
 from qiskit_productlearn.known_states.closest import closest_product_state
 from qiskit_productlearn.learners.block import estimate_low_weight_block
 from qiskit_productlearn.learners.cost import estimate_cost
@@ -19,11 +19,13 @@ from qiskit_productlearn.learners.discrete.learn import (
     learn_discrete_product_states,
 )
 from qiskit_productlearn.learners.mps.learn import learn_mps
-from qiskit_productlearn.learners.product.closest import METHODS, learn_product_state
+from qiskit_productlearn.learners.product.closest import METHODS
 from qiskit_productlearn.learners.product.cover import learn_product_cover
 from qiskit_productlearn.learners.product.decide import decide_product_fidelity
+from qiskit_productlearn.learners.product.recorded import learn_product_state
 from qiskit_productlearn.polynomials.maximize import maximize_polynomial
 from qiskit_productlearn.readers.files import is_array_file, load_array, load_circuit
+from qiskit_productlearn.readers.measurements import is_measurement_file
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.tensors import spectral_norm_bound
 
@@ -104,13 +106,15 @@ LEARNERS: dict[str, tuple[Callable[..., Report], str]] = {
 }
 WITHOUT_PICTURES = ("block", "tensor", "polynomial")
 CIRCUIT_FILE = "an OpenQASM 2, OpenQASM 3 or QPY file"
+WITH_RECORDS = ("learn", "entanglement")
+MEASUREMENT_FILE = "; or recorded shots: a table of counts, a saved record or a checkpoint"
 
 
 def add_commands(add_parser: Callable[[str, str], argparse.ArgumentParser]) -> None:
     """Add every subcommand. Each sets ``run``, which takes the arguments and returns a result."""
     for name, (learner, summary) in LEARNERS.items():
         parser = add_parser(name, summary)
-        _add_file(parser, CIRCUIT_FILE, several=True)
+        _add_file(parser, CIRCUIT_FILE + MEASUREMENT_FILE * (name in WITH_RECORDS), several=True)
         _add_flags(parser, learner, optional=("eta",) if name == "discrete" else ())
         add_source_flags(parser)
         parser.set_defaults(run=_learn, learner=learner)
@@ -170,6 +174,8 @@ def _learn(args: argparse.Namespace) -> Report:
         options["alphabet"] = list(alphabet) if alphabet.ndim == 3 else alphabet
     if "root" in options:
         options["root"] = _load_root(options["root"])
+    if is_measurement_file(args.file):
+        return learner(open_record(args), **options)
     with open_source(args) as source:
         return (
             estimate_cost(learner, source, **options) if args.cost else learner(source, **options)

@@ -16,10 +16,16 @@ from qiskit_productlearn.compilation.preparation import MAX_QUBITS
 from qiskit_productlearn.execution.jobs import ExecutionError
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.readers.files import load_circuit
+from qiskit_productlearn.readers.measurements import load_measurements
+from qiskit_productlearn.records.measurements import RecordedMeasurements
 
 FAKE_PREFIX = "fake"
 # The gates that carry each kind of noise, and their width. As on devices, rz is free.
 NOISY_GATES = {"1q": (["sx", "x"], 1), "2q": (["cx"], 2)}
+RUNNING_FLAGS = (
+    *("index", "noise", "backend", "account", "instance", "mode"),
+    *("max_shots", "checkpoint", "cost"),
+)
 
 
 def add_source_flags(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +57,12 @@ def add_source_flags(parser: argparse.ArgumentParser) -> None:
     add("--max-shots", type=count, metavar="N", help="a hard cap on the shots, such as 2e5")
     add("--checkpoint", metavar="FILE", help="record every job here; the same command resumes")
     add("--mitigate-readout", action="store_true", help="calibrate and correct the readout")
+    add(
+        "--readout",
+        metavar="RATES",
+        help="for recorded shots, the flip rates to correct for: one, or one a qubit from qubit 0 "
+        "on; 0.01:0.03 is how often 0 reads as 1, and 1 as 0",
+    )
     add("--cost", action="store_true", help="print the expected cost, and submit nothing")
 
 
@@ -73,6 +85,8 @@ def open_source(args: argparse.Namespace) -> Iterator[StateSource]:
     real = args.backend is not None and not _is_fake(args.backend)
     if args.noise is not None and args.backend is not None:
         raise ValueError("--noise is for Aer, and a --backend has its own noise: give one of them")
+    if args.readout is not None:
+        raise ValueError("--readout is for recorded shots: for a circuit use --mitigate-readout")
     if args.mode != "job" and args.backend is None:
         raise ValueError(f"--mode {args.mode} needs a --backend")
     if (args.account or args.instance) and not real:
@@ -100,6 +114,34 @@ def open_source(args: argparse.Namespace) -> Iterator[StateSource]:
             checkpoint=args.checkpoint,
             mitigate_readout=args.mitigate_readout,
         )
+
+
+def open_record(args: argparse.Namespace) -> RecordedMeasurements:
+    """The recorded shots in the file, with the flags that apply to them."""
+    for name in RUNNING_FLAGS:
+        if vars(args)[name] not in (None, "job") and vars(args)[name] is not False:
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} is for a circuit, and {args.file} holds recorded shots")
+    record = load_measurements(args.file)
+    if args.readout is not None:
+        record = record.with_readout(_flip_rates(args.readout, record.num_qubits))
+    if args.mitigate_readout and record.flips is None:
+        raise ValueError(f"{args.file} holds no readout calibration: give one with --readout")
+    if args.qubits in (None, "measured"):
+        return record
+    return record.select(qubits=_qubits(args.qubits, QuantumCircuit()))
+
+
+def _flip_rates(text: str, qubits: int) -> list[list[float]]:
+    try:
+        rates = [[float(rate) for rate in part.split(":")] for part in text.split(",")]
+    except ValueError:
+        rates = [[]]
+    if len(rates) not in (1, qubits) or any(len(pair) not in (1, 2) for pair in rates):
+        raise ValueError(
+            f"--readout must give one rate or {qubits}, each like 0.02 or 0.01:0.03, got {text!r}"
+        )
+    return [[pair[0], pair[-1]] for pair in rates] * (qubits // len(rates))
 
 
 def _is_fake(name: str) -> bool:

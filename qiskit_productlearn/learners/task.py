@@ -6,13 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, ParamSpec, get_args
 
+import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_productlearn._checks import check_epsilon, check_fraction
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.driver import drive
+from qiskit_productlearn.learners.driver import _check_options, drive
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.run import Planner, Run, T
+from qiskit_productlearn.records.measurements import RecordedMeasurements
 
 P = ParamSpec("P")
 
@@ -85,6 +87,44 @@ def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
     return learn
 
 
+def takes_records(analyse: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Let a learner take ``RecordedMeasurements`` as its source. This goes above ``@learner``.
+
+    ``analyse(record, run, **options)`` returns the result. It gets those of the learner's options
+    that it names, and the others must be left at their defaults.
+    """
+    wanted = inspect.signature(analyse).parameters
+
+    def decorate(learn: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(learn)
+
+        @functools.wraps(learn)
+        def either(*args: P.args, **kwargs: P.kwargs) -> T:
+            record = args[0] if args else kwargs.get("source")
+            if not isinstance(record, RecordedMeasurements):
+                return learn(*args, **kwargs)
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            _, *names = given = bound.arguments
+            check_epsilon(given["epsilon"])
+            check_fraction("delta", given["delta"])
+            given.update(epsilon=float(given["epsilon"]), delta=float(given["delta"]))
+            _check_options(*(given[name] for name in RUN_OPTIONS))
+            for name in names:
+                default = signature.parameters[name].default
+                unchanged = type(given[name]) is type(default) and given[name] == default
+                if not (unchanged or name in wanted or name in RUN_OPTIONS):
+                    raise ValueError(f"{name} is for new measurements, and these are recorded")
+            rng = np.random.default_rng(given["seed"])
+            run = Run(record.num_qubits, rng, listener=given["callback"])
+            options = {name: given[name] for name in names if name in wanted}
+            return analyse(record, run, **options)._qualified(run.caveats)
+
+        return either
+
+    return decorate
+
+
 def _qualified(plan: Callable[[Run], Planner[Any]], run: Run) -> Planner[Any]:
     """The plan's result, with the caveats that the run has collected."""
     return (yield from plan(run))._qualified(run.caveats)
@@ -92,6 +132,11 @@ def _qualified(plan: Callable[[Run], Planner[Any]], run: Run) -> Planner[Any]:
 
 def _as_source(source: object) -> StateSource:
     """Wrap a bare circuit, to run on Aer."""
+    if isinstance(source, RecordedMeasurements):
+        raise TypeError(
+            "this call plans new measurements, so it needs a circuit or a StateSource: recorded "
+            "shots go to learn_product_state or bound_entanglement, at no cost"
+        )
     if not isinstance(source, StateSource | QuantumCircuit):
         raise TypeError(
             f"source must be a QuantumCircuit or a StateSource, got {type(source).__name__}; "

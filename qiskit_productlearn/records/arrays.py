@@ -130,3 +130,14 @@ def flip_rates(value: Any, qubits: int) -> np.ndarray:
             f"{flips[tuple(wrong[0])]:.3g}"
         )
     return flips.astype(float)
+
+
+def chosen(name: str, which: Any, count: int) -> np.ndarray:
+    """The distinct indices below ``count`` that indices, a mask or a slice pick."""
+    try:
+        indices = np.arange(count)[list(which) if isinstance(which, tuple) else which].ravel()
+    except IndexError as error:
+        raise ValueError(f"the record has {count} {name}: {error}") from None
+    if not 0 < len(indices) == len(np.unique(indices)):
+        raise ValueError(f"choose one or more {name}, and none of them twice")
+    return indices

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -144,11 +143,8 @@ class RecordedMeasurements:
         self, settings: Any = slice(None), qubits: Any = slice(None)
     ) -> RecordedMeasurements:
         """The record of some settings and qubits, each given as indices, a mask or a slice."""
-        rows = np.atleast_1d(np.arange(self.num_settings)[settings])
-        columns = np.atleast_1d(np.arange(self.num_qubits)[qubits])
-        for name, chosen in (("settings", rows), ("qubits", columns)):
-            if not 0 < len(chosen) == len(np.unique(chosen)):
-                raise ValueError(f"select needs one or more {name}, and none of them twice")
+        rows = arrays.chosen("settings", settings, self.num_settings)
+        columns = arrays.chosen("qubits", qubits, self.num_qubits)
         shots = self.shots[rows]
         shift = np.cumsum(self.shots)[rows] - np.cumsum(shots)
         outcomes = self.outcomes[np.arange(shots.sum()) + shift.repeat(shots)][:, columns]
@@ -176,7 +172,7 @@ class RecordedMeasurements:
         """The number of shots in all."""
         return len(self.outcomes)
 
-    @functools.cached_property
+    @property
     def bits(self) -> np.ndarray | list[np.ndarray]:
         """The (settings, shots, n) outcomes, or a list of arrays if the settings' shots differ."""
         if (self.shots == self.shots[0]).all():
@@ -206,7 +202,6 @@ class RecordedMeasurements:
         self.outcomes = outcomes
         for array in (self.bases, self.shots, self.rounds, self.outcomes):
             array.setflags(write=False)
-        vars(self).pop("bits", None)
         return self
 
     @classmethod

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from qiskit_productlearn.proofs.means import betting_interval
 from qiskit_productlearn.proofs.intervals import binomial_interval
+from qiskit_productlearn.proofs.means import betting_interval
 
 
 @pytest.mark.parametrize("delta", [0.01, 0.3])

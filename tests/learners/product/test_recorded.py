@@ -1,0 +1,186 @@
+import functools
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from qiskit.quantum_info import DensityMatrix, Statevector
+from qiskit_aer import AerSimulator
+
+from qiskit_productlearn import (
+    LearnerResult,
+    RecordedMeasurements,
+    StateSource,
+    closest_product_state,
+    estimate_cost,
+    learn_mps,
+    learn_product_state,
+    load_measurements,
+)
+from qiskit_productlearn.states.qubits import PAULI_BASES, orthogonal, random_vectors
+from tests import exact
+from tests.records.simulated import grid, paulis, record, sample, state
+from tests.support import chain
+
+DATA = Path(__file__).parents[2] / "data"
+FLIPS = np.array([[0.01, 0.15], [0.1, 0.02], [0.0, 0.08]])
+
+
+def check(result, rho, gap):
+    true = exact.fidelity(rho, result.state.vectors)
+    best = closest_product_state(DensityMatrix(rho), seed=0, tolerance=0.5).fidelity
+    assert best - true <= gap
+    assert result.fidelity_interval[0] <= true <= result.fidelity_interval[1]
+    assert result.opt_interval[0] <= best <= result.opt_interval[1]
+
+
+@pytest.mark.parametrize("flips", [None, FLIPS], ids=["plain", "calibrated"])
+def test_a_full_tomography_is_rigorous_and_can_certify(flips):
+    rng, rho, steps = np.random.default_rng(0), state(3, 0), []
+    data = record(rho, grid(3), 3000, rng, flips).with_readout(flips)
+    result = learn_product_state(data, epsilon=0.08, certify=True, seed=0, callback=steps.append)
+    check(result, rho, 0.002)
+    assert (result.rigorous, result.certified, result.stop_reason) == (True, True, "certified")
+    assert (result.usage.shots, result.history) == (0, tuple(steps))
+    assert LearnerResult.from_json(result.to_json()) == result
+    strict = learn_product_state(source=data, epsilon=0.005, certify=True, seed=0)
+    assert (strict.state, strict.stop_reason) == (result.state, "not_certifiable")
+
+
+def test_random_settings_are_never_called_rigorous():
+    rng, rho = np.random.default_rng(1), state(5, 1, weight=0.3)
+    result = learn_product_state(
+        record(rho, random_vectors(rng, 200, 5, 2), 100, rng), epsilon=0.9, seed=0
+    )
+    check(result, rho, 0.005)
+    assert (result.rigorous, result.certified) == (False, False)
+    assert any("no rigorous interval" in note for note in result.notes)
+
+
+def test_a_new_setting_for_each_shot_is_rigorous():
+    rng, rho = np.random.default_rng(2), state(4, 2)
+    result = learn_product_state(record(rho, random_vectors(rng, 4000, 4, 2), 1, rng), seed=0)
+    check(result, rho, 0.01)
+    assert result.rigorous
+    assert result.opt_interval[1] < 0.95
+
+
+@pytest.mark.parametrize("design", ["grid", "single", "random"])
+def test_coverage_near_a_product_state(design):
+    rng, misses = np.random.default_rng(3), 0
+    for seed in range(20):
+        rho = state(4, seed, weight=0.98, noise=0.05)
+        bases, shots = {
+            "grid": (grid(4), 8),
+            "single": (paulis(150, 4, rng), 1),
+            "random": (paulis(40, 4, rng), 60),
+        }[design]
+        result = learn_product_state(record(rho, bases, shots, rng), delta=0.1, seed=rng)
+        low, high = result.fidelity_interval
+        misses += not low <= exact.fidelity(rho, result.state.vectors) <= high
+    assert misses <= 3
+
+
+def test_the_upper_bound_holds_where_few_shots_understate_the_optimum():
+    rng = np.random.default_rng(4)
+    vector = exact.frame(random_vectors(rng, 2, 2))[:, 0]
+    rho = 0.6 * np.outer(vector, vector.conj()) + 0.1 * np.eye(4)
+    for bases, shots in [(grid(2), 60), (random_vectors(rng, 500, 2, 2), 1)] * 8:
+        assert learn_product_state(record(rho, bases, shots, rng), seed=0).opt_interval[1] >= 0.7
+
+
+def test_a_shadow_that_pennylane_wrote():
+    stored = json.loads((DATA / "measurements" / "pennylane_shadow.json").read_text())
+    bits, recipes = (
+        np.array([list(map(int, wire)) for wire in stored[f"{name}, by wire"]]).T
+        for name in ("bits", "recipes")
+    )
+    real, imag = np.array(stored["state, wire 0 highest"])
+    result = learn_product_state(RecordedMeasurements.from_shadow(bits, recipes), seed=0)
+    check(result, DensityMatrix(Statevector(real + 1j * imag).reverse_qargs()).data, 0.01)
+    assert result.rigorous
+
+
+def test_a_state_tomography():
+    library = pytest.importorskip("qiskit_experiments.library")
+    data = library.StateTomography(chain(3)).run(AerSimulator(), None, shots=500, seed_simulator=1)
+    result = learn_product_state(RecordedMeasurements.from_experiment(data), seed=0)
+    check(result, DensityMatrix(chain(3)).data, 0.005)
+
+
+def rounds_of(*jobs):
+    """A record whose jobs count as chosen one after another."""
+    data = RecordedMeasurements(
+        np.concatenate([bases for bases, _ in jobs]), [row for _, bits in jobs for row in bits]
+    )
+    data.rounds = np.arange(len(jobs)).repeat([len(bases) for bases, _ in jobs])
+    return data
+
+
+@pytest.mark.parametrize("flips", [None, FLIPS], ids=["plain", "calibrated"])
+def test_later_rounds_count_only_where_they_measure_the_answer(flips):
+    rng, rho = np.random.default_rng(5), state(3, 5)
+    best = closest_product_state(DensityMatrix(rho), seed=0, tolerance=0.5).state.vectors
+
+    def learn(*jobs):
+        data = rounds_of(*((bases, sample(rho, bases, shots, rng, flips)) for bases, shots in jobs))
+        return learn_product_state(data.with_readout(flips), seed=0)
+
+    # The answer need not be the outcome that reads all zeros.
+    direct = learn((grid(3), 100), (np.array([[best[0], orthogonal(best[1]), best[2]]]), 20_000))
+    check(direct, rho, 1e-6)
+    assert np.ptp(direct.fidelity_interval) < 0.04
+    assert direct.rigorous == (flips is None)
+
+    elsewhere = learn((grid(3), 300), (random_vectors(rng, 1, 3, 2), 20_000))
+    check(elsewhere, rho, 0.005)
+    assert not elsewhere.rigorous
+
+    unchecked = learn(*((random_vectors(rng, 8, 3, 2), 500) for _ in range(4)))
+    check(unchecked, rho, 0.005)
+    assert (unchecked.fidelity_interval, unchecked.rigorous) == ((0, 1), False)
+
+
+def test_the_checkpoint_of_a_run(tmp_path):
+    path = tmp_path / "run.jsonl"
+    learn_product_state(StateSource(chain(4), checkpoint=path), epsilon=0.05, seed=0)
+    result = learn_product_state(load_measurements(path), epsilon=0.05, seed=0)
+    check(result, DensityMatrix(chain(4)).data, 0.05)
+    assert np.ptp(result.fidelity_interval) < 0.15
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("checkpoints/*.jsonl")), ids=lambda p: p.name)
+def test_checkpoints_of_every_version(path):
+    data = load_measurements(path)
+    assert data == RecordedMeasurements.from_checkpoint(path)
+    assert learn_product_state(data, seed=0).state.num_qubits == data.num_qubits
+
+
+def blank(bases, shots=2):
+    return RecordedMeasurements(bases, np.zeros((len(bases), shots, bases.shape[1]), bool))
+
+
+@pytest.mark.parametrize(
+    ("call", "data", "cause"),
+    [
+        (learn_product_state, blank(PAULI_BASES[[[2, 2]]]), "along one axis"),
+        (learn_product_state, blank(grid(2), 1), "one shot a setting"),
+        (functools.partial(learn_product_state, epsilon=2), blank(grid(2)), "epsilon"),
+        (functools.partial(learn_product_state, seed=-1), blank(grid(2)), "seed"),
+        (functools.partial(learn_product_state, method="cover"), blank(grid(2)), "method is for"),
+        (
+            functools.partial(learn_mps, bond_dimension=2, epsilon=0.1),
+            blank(grid(2)),
+            "recorded shots go to",
+        ),
+        (functools.partial(estimate_cost, learn_product_state), blank(grid(2)), "at no cost"),
+    ],
+)
+def test_refusals_name_their_cause(call, data, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        call(data)
+
+
+def test_too_many_settings_are_refused():
+    with pytest.raises(ValueError, match="the limit for 12 qubits is 262,144"):
+        learn_product_state(blank(np.broadcast_to([1, 0], (2**18 + 1, 12, 2)), 1))
