@@ -52,6 +52,16 @@ class GraphState:
         """The state after one more unitary on each qubit."""
         return GraphState(self.adjacency, unitaries @ self.frames)
 
+    def to_vector(self) -> np.ndarray:
+        """The dense state, with qubit 0 as the lowest bit."""
+        size = len(self.frames)
+        bits = np.arange(2**size)[:, None] >> np.arange(size) & 1
+        vector = (-1.0) ** np.vecdot(bits @ np.triu(self.adjacency), bits) / np.sqrt(2**size)
+        # Each step turns the lowest qubit, and makes it the highest.
+        for frame in self.frames:
+            vector = frame @ vector.reshape(-1, 2).T
+        return vector.ravel()
+
     def take(self, qubits: np.ndarray) -> GraphState | None:
         """The state of these qubits, in this order, or ``None`` if it is mixed."""
         inner = self.adjacency[np.ix_(qubits, qubits)]

@@ -1,0 +1,1 @@
+"""The fidelity with a declared pure state, from single-qubit measurements only."""

@@ -1,0 +1,1 @@
+"""Prove how entangled a noisy state is."""

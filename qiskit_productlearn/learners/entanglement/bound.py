@@ -1,0 +1,175 @@
+"""Bound the entanglement of a state that may be noisy."""
+
+from dataclasses import replace
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn.estimation.fidelity import Estimate
+from qiskit_productlearn.execution.platforms.circuit import CircuitPlatform
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.known_states.inputs import KnownState
+from qiskit_productlearn.learners.driver import Callback, Seed
+from qiskit_productlearn.learners.entanglement.measure import CEILING, MAX_JOBS, Measurement
+from qiskit_productlearn.learners.entanglement.result import EntanglementResult, Witness, conclude
+from qiskit_productlearn.learners.entanglement.target import Target, read_target, sized_target
+from qiskit_productlearn.learners.product.closest import ProductStateResult, learn_product_state
+from qiskit_productlearn.learners.task import Task, learner
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.readout import TYPICAL_FLIP_RATE
+from qiskit_productlearn.protocol.run import Planner, Run
+from qiskit_productlearn.states.product import ProductState
+
+DEFAULT_EPSILON = 0.03
+# A target that takes more shots than this at the default epsilon runs only under ``max_shots``.
+MAX_UNCAPPED_SHOTS = 1_000_000
+# Below this fidelity the target says little about which product state is closest.
+TRUSTED_FIDELITY = 0.5
+# Unasked, the search runs only if it typically costs at most this multiple of the rest.
+SEARCH_COST = 3
+# The share of a short budget that the search plans for. The rest measures its answer.
+SEARCH_SHARE = 0.7
+
+
+@learner
+def bound_entanglement(
+    source: StateSource | QuantumCircuit,
+    *,
+    target: KnownState | None = None,
+    epsilon: float = DEFAULT_EPSILON,
+    search: bool | None = None,
+    delta: float = 0.01,
+    seed: Seed = None,
+    callback: Callback = None,
+    progress: bool | None = None,
+) -> Task[EntanglementResult]:
+    """Bound the geometric entanglement of a pure or mixed state from both sides.
+
+    The lower end and the verdicts come from the fidelity with ``target``, and the upper end from
+    that with a product state. Only single-qubit gates are added. A wrong target can only make the
+    lower end weaker.
+
+    Stabilizer targets of any size, symmetric ones such as W and Dicke states, and any of up to
+    eight qubits are cheap. Others can cost exponentially: see :func:`estimate_cost`. One that
+    needs over a million shots is refused, unless the source has ``max_shots``.
+
+    Args:
+        source: Where copies of ρ come from, or ``RecordedMeasurements`` of up to 12 qubits.
+        target: The pure state that was meant: a circuit, vector, ``Clifford`` or
+            ``MatrixProductState``. By default it is the source's circuit without noise, and for
+            recorded shots a state fitted to part of them.
+        epsilon: The accuracy of ``target_fidelity``.
+        search: Whether to run :func:`learn_product_state` for a lower upper end than the target's
+            closest product state gives. By default it runs if it is cheap and the state turns
+            out to be far from the target.
+        delta: The chance, at most, that an interval or a verdict is wrong.
+    """
+    if not (search is None or isinstance(search, bool | np.bool_)):
+        raise TypeError(f"search must be True, False or None, got {search!r}")
+    size, platform = source.num_qubits, source._platform
+    meant = _own_target(source) if target is None else sized_target(target, size)
+    measurement = Measurement(meant.design(), epsilon, delta)
+    least = platform.quirks().least_shots
+    flips = None
+    if source.mitigate_readout:
+        # estimate_cost counts a quarter of the correction's exponent itself.
+        flips = 0.75 * np.array([rate or TYPICAL_FLIP_RATE for rate in platform.flip_rates()])
+    typical = measurement.typical(size, least, flips)
+    ceiling: Usage | None = Usage(CEILING * typical.shots, CEILING * typical.shots // least, MAX_JOBS)
+
+    finder = vars(learn_product_state)["_prepare"](source, epsilon=epsilon, delta=delta)[1]
+    if search or (search is None and finder.typical.shots <= SEARCH_COST * typical.shots):
+        ceiling = ceiling and finder.ceiling and ceiling + finder.ceiling + typical
+        typical += finder.typical + Usage(jobs=1) if search else Usage()
+    else:
+        finder = None
+    return Task(
+        lambda run: _plan(run, meant, measurement, finder, bool(search)),
+        typical,
+        {"target": None if target is None else meant.signature(), "search": search and True},
+        ceiling=None if source.mitigate_readout else ceiling,
+        refusal=None if source.max_shots else _refusal(measurement, size),
+    )
+
+
+def _own_target(source: StateSource) -> Target:
+    if not isinstance(source._platform, CircuitPlatform):
+        raise ValueError("a source from a function has no circuit: give the state meant as target")
+    preparation = source._platform.preparation
+    try:
+        return read_target(preparation.circuit, preparation.qubits)
+    except ValueError as error:
+        raise ValueError(
+            f"the source's circuit cannot serve as the target ({error}): give the pure state that "
+            "was meant as target"
+        ) from None
+
+
+def _refusal(measurement: Measurement, size: int) -> str | None:
+    if replace(measurement, epsilon=DEFAULT_EPSILON).typical(size, 1).shots <= MAX_UNCAPPED_SHOTS:
+        return None
+    return (
+        f"the fidelity with this target takes some {measurement.typical(size, 1).shots:.1e} shots: "
+        "set max_shots to go ahead within that many, or bound fewer qubits. Stabilizer and "
+        "symmetric targets are cheap at any size"
+    )
+
+
+def _plan(
+    run: Run,
+    target: Target,
+    measurement: Measurement,
+    finder: Task[ProductStateResult] | None,
+    always: bool,
+) -> Planner[EntanglementResult]:
+    witness = Witness.of(target)
+    state, epsilon = witness.state, measurement.epsilon
+    fidelity, product = yield from measurement.plan(run, state.vectors, witness.reached)
+
+    reason, notes = "converged", []
+    if fidelity.error > epsilon:
+        own = not run.budget.cut_short and measurement.design is not None
+        reason = "ceiling" if own else "max_shots"
+        notes.append(
+            "The target's fidelity was not measured: the shots allowed would have shown nothing."
+            if fidelity.interval == (0, 1) and not fidelity.value
+            else f"The run reached {'its ceiling' if own else 'max_shots'} before epsilon. "
+            "The intervals hold."
+        )
+    far = fidelity.interval[0] <= max(witness.separable, TRUSTED_FIDELITY)
+    loose = far and product.value < 1 - epsilon
+    if finder is not None and (always or loose):
+        state, product = yield from _search(run, finder, measurement, state, product)
+    elif loose:
+        notes.append("The upper end is from the target's closest product state: search may lower it.")
+    return conclude(
+        run,
+        witness,
+        fidelity,
+        state,
+        product,
+        notes=notes,
+        stop_reason=reason,
+        epsilon=epsilon,
+        delta=measurement.delta,
+    )
+
+
+def _search(
+    run: Run,
+    finder: Task[ProductStateResult],
+    measurement: Measurement,
+    state: ProductState,
+    product: Estimate,
+) -> Planner[tuple[ProductState, Estimate]]:
+    """The better of ``state`` and the product learner's answer, which is measured anew."""
+    with run.budget.until_spent():
+        with run.budget.phase(SEARCH_SHARE):
+            # The learner only proposes, so its approximations are not this result's.
+            found = yield from finder.plan(replace(run, caveats=[]))
+        run.budget.reserve = 0
+        if found.fidelity > product.value:
+            other = yield from measurement.product(run, found.state.vectors, found.fidelity)
+            if other.interval[0] > product.interval[0]:
+                return found.state, other
+    return state, product

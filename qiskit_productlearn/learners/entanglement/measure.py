@@ -1,0 +1,154 @@
+"""Measure the target's fidelity in as few jobs as will do, and a product state's with the first."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_productlearn.estimation.fidelity import Estimate
+from qiskit_productlearn.estimation.targets.design import Design, ProductDesign
+from qiskit_productlearn.estimation.targets.tally import Size, Tally, calibration_error
+from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
+from qiskit_productlearn.protocol.budget import OutOfShots
+from qiskit_productlearn.protocol.readout import Readout, calibration
+from qiskit_productlearn.protocol.run import Planner, Run
+
+# The shares of delta: for each end of the target's fidelity, and for each product state.
+END_DELTA, PRODUCT_DELTA = 0.4, 0.1
+# The first job is sized for a good device, and the second by what the first has shown.
+MAX_JOBS = 4
+# The shots, as a multiple of the first job's, that even the worst of states seldom needs.
+CEILING = 8
+# The most of a short budget that goes to the product state, and to a finer calibration.
+PRODUCT_SHARE, CALIBRATION_SHARE = 0.15, 0.25
+# A calibration's error adds to the shot noise in quadrature, so each gets this share of epsilon.
+MITIGATED_SHARE = 0.7
+# A target that is beyond every estimator here needs at least about these shots, times 2ⁿ/ε.
+UNREACHABLE_COST = 10
+# More than any device will ever run, and still an exact float.
+MAX_STATED_SHOTS = 2**53
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What the two ends need.
+
+    Attributes:
+        design: For the target, or ``None`` if it is beyond reach.
+    """
+
+    design: Design | None
+    epsilon: float
+    delta: float
+
+    def typical(self, size: int, least_shots: int, flips: np.ndarray | None = None) -> Usage:
+        """The first job, which on a good device is the only one."""
+        if self.design is None:
+            shots = UNREACHABLE_COST * 2.0 ** min(size, 53) / self.epsilon
+            return Usage(*[int(min(shots, MAX_STATED_SHOTS))] * 2, 1)
+        aim = self._aim(flips)
+        job = Tally(self.design, END_DELTA * self.delta, flips).size(aim, least_shots)
+        product = self._product_tally(np.zeros((size, 2)), 0.5, flips)
+        settings = min(job.settings + product.settings(aim, job.shots), MAX_STATED_SHOTS)
+        return Usage(min(settings * job.shots, MAX_STATED_SHOTS), settings, 1)
+
+    def plan(
+        self, run: Run, vectors: np.ndarray, reached: float
+    ) -> Planner[tuple[Estimate, Estimate]]:
+        """The fidelities of the target, and of ``vectors``, with which it has ``reached``."""
+        yield from self._refine_calibration(run)
+        budget = run.budget
+        flips = _flips(run)
+        aim, least = self._aim(flips), budget.least_shots
+        last_shot = budget.usage.shots + CEILING * self.typical(run.num_qubits, least, flips).shots
+        target = Tally(self.design, END_DELTA * self.delta, flips) if self.design else None
+        job = None if target is None else self._job(run, target, aim, 1 - PRODUCT_SHARE)
+        if target is None or job is None:
+            return Estimate(0.0, (0.0, 1.0)), (yield from self.product(run, vectors, reached))
+
+        product = self._product_tally(vectors, reached, flips)
+        spare = (budget.spendable - job.total) / job.shots
+        counts = {product: max(1, int(min(product.settings(aim, job.shots), spare)))}
+        for _ in range(MAX_JOBS):
+            try:
+                yield from _measure(run, aim, job.shots, {target: job.settings, **counts})
+            except OutOfShots:
+                if counts:
+                    raise
+                break
+            counts, estimate = {}, self._estimate(run, target)
+            run.report("measuring the target's fidelity", run.num_qubits, (estimate.value,))
+            # What a coarse calibration adds to the error, no further shot takes away.
+            if estimate.error <= self.epsilon or target.estimate().error <= aim:
+                break
+
+            job = self._job(run, target, aim, 1, last_shot - budget.usage.shots)
+            if job is None:
+                break
+        return self._estimate(run, target), self._estimate(run, product)
+
+    def product(self, run: Run, vectors: np.ndarray, guess: float) -> Planner[Estimate]:
+        """The fidelity of a product state, in a job of its own."""
+        tally, aim = self._product_tally(vectors, guess, _flips(run)), self._aim(_flips(run))
+        job = tally.size(aim, run.budget.least_shots, run.budget.spendable)
+        count = max(1, run.budget.count(job.settings, job.shots, 1))
+        yield from _measure(run, aim, job.shots, {tally: count})
+        estimate = self._estimate(run, tally)
+        run.report("measuring a product state", run.num_qubits, (estimate.value,))
+        return estimate
+
+    def _aim(self, flips: np.ndarray | None) -> float:
+        """The part of epsilon that is left to the shot noise."""
+        aim = self.epsilon * (1 if flips is None else MITIGATED_SHARE)
+        return max(aim - (self.design.bias if self.design else 0), aim / 2)
+
+    def _product_tally(
+        self, vectors: np.ndarray, reached: float, flips: np.ndarray | None
+    ) -> Tally:
+        # Noise moves the fidelity from what the target has, so it is never taken to be 0 or 1.
+        expected = min(max(reached, self.epsilon), 0.5)
+        return Tally(ProductDesign(vectors, expected), PRODUCT_DELTA * self.delta, flips)
+
+    @staticmethod
+    def _job(
+        run: Run, tally: Tally, aim: float, share: float, most: float = math.inf
+    ) -> Size | None:
+        """The next job within the budget, or ``None`` if that is too short to show anything."""
+        room = min(share * run.budget.spendable, most)
+        wanted = tally.size(aim, run.budget.least_shots, room)
+        job = Size(int(min(wanted.settings, room / wanted.shots)), wanted.shots)
+        run.budget.cut_short |= job != wanted and room < most
+        return job if job.settings and tally.error_after(job, aim) < 1 else None
+
+    def _refine_calibration(self, run: Run) -> Planner[None]:
+        if (readout := run.readout) is None:
+            return
+        error = calibration_error(readout, END_DELTA * self.delta)
+        wanted = readout.shots * ((error / (MITIGATED_SHARE * self.epsilon)) ** 2 * 1.1 - 1)
+        shots = int(min(wanted, CALIBRATION_SHARE * run.budget.spendable / 2))
+        if shots >= run.budget.least_shots:
+            (bits,) = yield Batch((calibration(run.num_qubits),), shots)
+            run.readout = readout.pooled(Readout.from_bits(bits))
+
+    def _estimate(self, run: Run, tally: Tally) -> Estimate:
+        estimate = tally.estimate()
+        if run.readout is None:
+            return estimate
+        value, (low, high) = estimate.value, estimate.interval
+        drift = max(high, 0.25) * calibration_error(run.readout, END_DELTA * self.delta)
+        low, high = value - math.hypot(value - low, drift), value + math.hypot(high - value, drift)
+        return Estimate(value, (max(low, 0.0), min(high, 1.0)))
+
+
+def _flips(run: Run) -> np.ndarray | None:
+    return None if run.readout is None else run.readout.flips.mean(axis=1)
+
+
+def _measure(run: Run, aim: float, shots: int, counts: dict[Tally, int]) -> Planner[None]:
+    """One job, with so many settings for each tally."""
+    errors = [tally.error_after(Size(count, shots), aim) for tally, count in counts.items()]
+    draws = [tally.draw(run.rng, count) for tally, count in counts.items()]
+    (bits,) = yield Batch((Experiment(np.concatenate([draw.bases for draw in draws])),), shots)
+    parts = np.split(bits, np.cumsum(list(counts.values()))[:-1])
+    for tally, draw, part, error in zip(counts, draws, parts, errors, strict=True):
+        tally.add(draw.score(part), error)

@@ -1,0 +1,162 @@
+"""The pure state that was meant: how to measure its fidelity, and what that must exceed."""
+
+import functools
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_productlearn.estimation.targets.design import Design
+from qiskit_productlearn.estimation.targets.pauli import PauliDesign, within_reach
+from qiskit_productlearn.estimation.targets.stabilizer import StabilizerDesign
+from qiskit_productlearn.estimation.targets.symmetric import MAX_SYMMETRIC_QUBITS, SymmetricDesign
+from qiskit_productlearn.known_states.closest import (
+    FIRST_STARTS,
+    ClosestProductStateResult,
+    from_bracket,
+    solve,
+)
+from qiskit_productlearn.known_states.inputs import Known, KnownState, known_state, pure_target
+from qiskit_productlearn.known_states.stabilizers import bracket, graph_of_chain, graph_state
+from qiskit_productlearn.known_states.symmetry import symmetric_part
+from qiskit_productlearn.proofs.cuts import largest_graph_weight, largest_weight
+from qiskit_productlearn.proofs.symmetric import SymmetricPart
+from qiskit_productlearn.states.graph import GraphState
+from qiskit_productlearn.states.mps import MatrixProductState
+from qiskit_productlearn.states.qubits import PAULI_BASES, random_vectors, to_bloch
+
+# The relative gap of the bound on the target's OPT: far below any error bar.
+TOLERANCE = 1e-3
+# All cuts of so many qubits take about a second.
+MAX_CUT_QUBITS = 12
+# Up to this size, branch and bound proves more about a stabilizer state than its cuts do.
+MAX_SOLVED_GRAPH = 6
+# The target counts as symmetric if the norm of the rest, which biases the estimate, is below this.
+MAX_ASYMMETRY = 5e-5
+# A wider vector takes more than seconds to turn into a chain.
+MAX_SPLIT_QUBITS = 20
+NOISE = frozenset({"kraus", "quantum_channel", "superop", "roerror"})
+
+
+class Target(ABC):
+    """Everything here is computed from the declared state, and nothing from the source."""
+
+    num_qubits: int
+
+    @abstractmethod
+    def design(self) -> Design | None:
+        """The estimator of the fidelity, or ``None`` if even its tables are beyond reach."""
+
+    @abstractmethod
+    def closest(self) -> ClosestProductStateResult:
+        """The target's closest product state, and the bound on its OPT."""
+
+    @abstractmethod
+    def largest_weight(self) -> float | None:
+        """A bound on the largest Schmidt weight over all cuts, if one can be had."""
+
+    @abstractmethod
+    def _marks(self) -> np.ndarray:
+        """Numbers that tell targets apart, and depend on no gauge."""
+
+    def signature(self) -> str:
+        """What a checkpoint knows the target by."""
+        return hashlib.sha256((self._marks().round(4) + 0.0).tobytes()).hexdigest()[:16]
+
+
+class GraphTarget(Target):
+    """A stabilizer state with each qubit turned, of any size."""
+
+    def __init__(self, graph: GraphState) -> None:
+        self._graph, self.num_qubits = graph, len(graph.frames)
+
+    def design(self) -> Design:
+        return StabilizerDesign(self._graph)
+
+    def closest(self) -> ClosestProductStateResult:
+        cuts = bracket(self._graph)
+        if cuts.rank == cuts.reached or self.num_qubits > MAX_SOLVED_GRAPH:
+            return from_bracket(cuts, TOLERANCE)
+        return KnownTarget(known_state(self._graph.to_vector())).closest()
+
+    def largest_weight(self) -> float:
+        return largest_graph_weight(self._graph.adjacency)
+
+    def _marks(self) -> np.ndarray:
+        axes = to_bloch(np.einsum("qij,aj->qai", self._graph.frames, PAULI_BASES))
+        return np.append(axes, self._graph.adjacency)
+
+
+class KnownTarget(Target):
+    """A state that is held as a vector or as a chain."""
+
+    def __init__(self, known: Known) -> None:
+        self._known, self._order = known, np.array(known.order)
+        self.num_qubits = len(self._order)
+
+    @functools.cached_property
+    def tensors(self) -> Sequence[np.ndarray] | None:
+        """The state as a chain, unless it is too wide a vector."""
+        pure = self._known.pure
+        if isinstance(pure, MatrixProductState):
+            return pure.compress().tensors
+        assert pure is not None
+        wide = self.num_qubits > MAX_SPLIT_QUBITS
+        return None if wide else MatrixProductState.from_statevector(pure).tensors
+
+    @functools.cached_property
+    def _symmetric(self) -> tuple[SymmetricPart, np.ndarray] | None:
+        return symmetric_part(self._known.landscape)
+
+    def design(self) -> Design | None:
+        if self._symmetric is not None and self.num_qubits <= MAX_SYMMETRIC_QUBITS:
+            part, frames = self._symmetric
+            if part.residual <= MAX_ASYMMETRY:
+                return SymmetricDesign(part, frames[self._order])
+        if self.tensors is None or not within_reach(self.tensors):
+            return None
+        try:
+            return PauliDesign(self.tensors, self._known.order)
+        except OverflowError:
+            return None
+
+    def closest(self) -> ClosestProductStateResult:
+        return solve(self._known, np.random.default_rng(0), TOLERANCE, starts=FIRST_STARTS)
+
+    def largest_weight(self) -> float | None:
+        pure = self._known.pure
+        if self.num_qubits <= MAX_CUT_QUBITS:
+            vector = pure.to_statevector() if isinstance(pure, MatrixProductState) else pure
+            vector = np.asarray(vector, dtype=complex) / abs(np.asarray(vector)).max()
+            return largest_weight(vector / np.linalg.norm(vector))
+        return None if self._symmetric is None else self._symmetric[0].largest_weight()
+
+    def _marks(self) -> np.ndarray:
+        probes = random_vectors(np.random.default_rng(0), self.num_qubits, 4, 2)
+        return self._known.landscape.gradient(list(probes[np.argsort(self._order)]))[0]
+
+
+def read_target(state: KnownState, qubits: Sequence[int] | None = None) -> Target:
+    """The target in the form whose fidelity is cheapest. A circuit loses its noise."""
+    if isinstance(state, QuantumCircuit) and not NOISE.isdisjoint(state.count_ops()):
+        state = state.copy()
+        state.data = [item for item in state.data if item.name not in NOISE]
+    if (graph := graph_state(state, qubits)) is not None:
+        return GraphTarget(graph)
+    known = pure_target(state, qubits)
+    target = KnownTarget(known)
+    graph = None if target.tensors is None else graph_of_chain(target.tensors)
+    graph = None if graph is None else graph.take(np.array(known.order))
+    return target if graph is None else GraphTarget(graph)
+
+
+def sized_target(state: KnownState, num_qubits: int) -> Target:
+    """:func:`read_target`, for a state that must have so many qubits."""
+    target = read_target(state)
+    if target.num_qubits != num_qubits:
+        raise ValueError(
+            f"the target has {target.num_qubits} qubits and the source has {num_qubits}"
+        )
+    return target
