@@ -11,10 +11,11 @@ from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.known_states.inputs import KnownState
 from qiskit_productlearn.learners.driver import Callback, Seed
 from qiskit_productlearn.learners.entanglement.measure import CEILING, MAX_JOBS, Measurement
+from qiskit_productlearn.learners.entanglement.recorded import bound_recorded
 from qiskit_productlearn.learners.entanglement.result import EntanglementResult, Witness, conclude
 from qiskit_productlearn.learners.entanglement.target import Target, read_target, sized_target
 from qiskit_productlearn.learners.product.closest import ProductStateResult, learn_product_state
-from qiskit_productlearn.learners.task import Task, learner
+from qiskit_productlearn.learners.task import Task, learner, takes_records
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.readout import TYPICAL_FLIP_RATE
 from qiskit_productlearn.protocol.run import Planner, Run
@@ -31,6 +32,7 @@ SEARCH_COST = 3
 SEARCH_SHARE = 0.7
 
 
+@takes_records(bound_recorded)
 @learner
 def bound_entanglement(
     source: StateSource | QuantumCircuit,
@@ -75,7 +77,9 @@ def bound_entanglement(
         # estimate_cost counts a quarter of the correction's exponent itself.
         flips = 0.75 * np.array([rate or TYPICAL_FLIP_RATE for rate in platform.flip_rates()])
     typical = measurement.typical(size, least, flips)
-    ceiling: Usage | None = Usage(CEILING * typical.shots, CEILING * typical.shots // least, MAX_JOBS)
+    ceiling: Usage | None = Usage(
+        CEILING * typical.shots, CEILING * typical.shots // least, MAX_JOBS
+    )
 
     finder = vars(learn_product_state)["_prepare"](source, epsilon=epsilon, delta=delta)[1]
     if search or (search is None and finder.typical.shots <= SEARCH_COST * typical.shots):
@@ -141,7 +145,9 @@ def _plan(
     if finder is not None and (always or loose):
         state, product = yield from _search(run, finder, measurement, state, product)
     elif loose:
-        notes.append("The upper end is from the target's closest product state: search may lower it.")
+        notes.append(
+            "The upper end is from the target's closest product state: search may lower it."
+        )
     return conclude(
         run,
         witness,

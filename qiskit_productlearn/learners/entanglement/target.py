@@ -58,6 +58,10 @@ class Target(ABC):
         """A bound on the largest Schmidt weight over all cuts, if one can be had."""
 
     @abstractmethod
+    def vector(self) -> np.ndarray:
+        """The unit vector of a small target, with qubit 0 as the lowest bit."""
+
+    @abstractmethod
     def _marks(self) -> np.ndarray:
         """Numbers that tell targets apart, and depend on no gauge."""
 
@@ -79,10 +83,13 @@ class GraphTarget(Target):
         cuts = bracket(self._graph)
         if cuts.rank == cuts.reached or self.num_qubits > MAX_SOLVED_GRAPH:
             return from_bracket(cuts, TOLERANCE)
-        return KnownTarget(known_state(self._graph.to_vector())).closest()
+        return KnownTarget(known_state(self.vector())).closest()
 
     def largest_weight(self) -> float:
         return largest_graph_weight(self._graph.adjacency)
+
+    def vector(self) -> np.ndarray:
+        return self._graph.to_vector()
 
     def _marks(self) -> np.ndarray:
         axes = to_bloch(np.einsum("qij,aj->qai", self._graph.frames, PAULI_BASES))
@@ -126,12 +133,14 @@ class KnownTarget(Target):
         return solve(self._known, np.random.default_rng(0), TOLERANCE, starts=FIRST_STARTS)
 
     def largest_weight(self) -> float | None:
-        pure = self._known.pure
         if self.num_qubits <= MAX_CUT_QUBITS:
-            vector = pure.to_statevector() if isinstance(pure, MatrixProductState) else pure
-            vector = np.asarray(vector, dtype=complex) / abs(np.asarray(vector)).max()
-            return largest_weight(vector / np.linalg.norm(vector))
+            return largest_weight(self.vector())
         return None if self._symmetric is None else self._symmetric[0].largest_weight()
+
+    def vector(self) -> np.ndarray:
+        assert self.tensors is not None
+        by_site = MatrixProductState(self.tensors).to_statevector().data
+        return by_site.reshape((2,) * self.num_qubits).T.transpose(self._order).T.ravel()
 
     def _marks(self) -> np.ndarray:
         probes = random_vectors(np.random.default_rng(0), self.num_qubits, 4, 2)
