@@ -30,8 +30,8 @@ def test_the_lower_bound_is_exact_for_a_dephased_ghz_state():
     assert entanglement_lower_bound(0.3, 0.5) == 0
 
 
-def test_the_inflation_covers_a_lopsided_readout():
+def test_the_inflation_is_reached_by_a_lopsided_readout():
     """Two qubits along (1, 1, 1), whose 1 decays, and the state with XZ = ZX = YY = 1."""
     seen = 0.8 / np.sqrt(3) + 0.2
-    assert 0.5 < (1 + 3 * seen**2) / 4 <= 0.5 * readout_inflation(np.full(2, np.sqrt(3)), 0.2)
+    assert (1 + 3 * seen**2) / 4 == pytest.approx(readout_inflation(np.full(2, 3**0.5), 0.2) / 2)
     assert readout_inflation(np.zeros(5), 0.2) == 1

@@ -15,7 +15,7 @@ from qiskit_productlearn.records.measurements import RecordedMeasurements
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.qubits import to_bloch
 
-# The target's share of delta. Only one end of the product state's interval is used.
+# The target's share of delta. The product state has the rest.
 TARGET_DELTA = 0.8
 # Without a calibration, a qubit's two flip rates are taken to differ by at most this much.
 ASSUMED_ASYMMETRY = 0.05
@@ -39,7 +39,7 @@ def bound_recorded(
     product = held_out_fidelity(
         record,
         lambda model: model.peaks(run.rng)[1][0],
-        2 * (1 - TARGET_DELTA) * delta,
+        (1 - TARGET_DELTA) * delta,
         run.rng,
         design,
     )

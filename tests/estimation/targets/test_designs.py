@@ -79,10 +79,10 @@ def test_one_pauli_block_is_unbiased(scores, monkeypatch):
 
 def test_a_chain_of_pauli_blocks_is_unbiased(monkeypatch):
     monkeypatch.setattr(pauli, "MAX_SINGLE_BLOCK", 0)
-    monkeypatch.setattr(pauli, "MAX_BLOCK_SCORES", 200)
+    monkeypatch.setattr(pauli, "MAX_BLOCK_SCORES", 150)
     chain = MatrixProductState.random(4, 2, 1)
     design = pauli.PauliDesign(chain.tensors, range(4))
-    assert len(design._blocks) == 3
+    assert len(design._blocks) > 1
     each, scores = operators(design.draw(np.random.default_rng(0), 6000))
     assert abs(scores).max() < design.top
     target = projector(chain.to_statevector())

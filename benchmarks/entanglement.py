@@ -1,0 +1,242 @@
+"""The entanglement bounds: their cost, their false alarms, real records, and entcalcpy's.
+
+``--recorded FOLDER`` adds the hardware files that ``benchmarks.recorded`` describes.
+"""
+
+import importlib.util
+import math
+import time
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import efficient_su2
+from qiskit.quantum_info import DensityMatrix, Statevector, random_density_matrix, random_statevector
+from qiskit.transpiler import CouplingMap
+
+from benchmarks.harness import print_table, run_script
+from benchmarks.mixtures import Mixture, dephased_ghz, without_gates
+from qiskit_productlearn import (
+    MatrixProductState,
+    ProductState,
+    StateSource,
+    bound_entanglement,
+    closest_product_state,
+    estimate_cost,
+    examples,
+)
+
+SEED = 1000
+# False alarms are counted at a delta large enough for them to show.
+LOOSE_DELTA = 0.2
+LOPSIDED = (0.0, 0.3)
+TWIRLED = {"randomizations": 32, "least_shots": 64}
+
+
+def timed(function, *args, **options):
+    start = time.process_time()
+    return function(*args, **options), time.process_time() - start
+
+
+def grid_cluster(side):
+    circuit = QuantumCircuit(side**2)
+    circuit.h(range(side**2))
+    for first, second in sorted(CouplingMap.from_grid(side, side).get_edges()):
+        if first < second:
+            circuit.cz(first, second)
+    return circuit
+
+
+def dephased_ghz_states(quick):
+    exact = (1 - math.sqrt(1 - 0.8**2)) / 2
+    for size in (4,) if quick else (4, 12, 30, 100):
+        circuit = examples.rotated(examples.ghz(size), SEED)
+        device = dephased_ghz(circuit, 0.8)
+        results = [
+            bound_entanglement(device.source(seed), target=circuit, epsilon=0.02, seed=seed)
+            for seed in range(SEED, SEED + (2 if quick else 20))
+        ]
+        lows, highs = np.array([result.entanglement_interval for result in results]).T
+        yield (
+            size,
+            f"{np.sum((lows <= exact) & (exact <= highs))}/{len(results)}",
+            f"{lows.min():.3f}",
+            f"{highs.max():.3f}",
+            max(result.usage.shots for result in results),
+            max(result.usage.jobs for result in results),
+        )
+
+
+def targets(quick):
+    rng = np.random.default_rng(SEED)
+    ansatz = efficient_su2(14, reps=1)
+    circuits = {"W 20": examples.w(20), "cluster 6 × 6": grid_cluster(6)}
+    if not quick:
+        circuits |= {
+            "W 100": examples.w(100),
+            "Dicke 20, 10": examples.dicke(20, 10),
+            "random symmetric 12": examples.random_symmetric(12, rng),
+            "Ising 8": examples.ising(8, 0.5),
+            "random 8": MatrixProductState.from_statevector(random_statevector(256, SEED)),
+            "random 10": MatrixProductState.from_statevector(random_statevector(1024, SEED)),
+            "efficient_su2 14": ansatz.assign_parameters(rng.uniform(0, 6, ansatz.num_parameters)),
+        }
+    for name, state in circuits.items():
+        circuit = state if isinstance(state, QuantumCircuit) else state.to_circuit()
+        source = StateSource(examples.rotated(circuit, rng), max_shots=1_000_000)
+        result, seconds = timed(bound_entanglement, source, seed=SEED)
+        cost = estimate_cost(bound_entanglement, source).usage.shots
+        yield name, *_verdict(result), cost, str(result.usage), f"{seconds:.1f}"
+
+
+def fake_backends(quick):
+    if quick or not importlib.util.find_spec("qiskit_ibm_runtime"):
+        return
+    from qiskit_ibm_runtime.fake_provider import FakeFez, FakeGuadalupeV2, FakeTorino
+
+    for backend in (FakeFez(), FakeTorino(), FakeGuadalupeV2()):
+        for mitigate in (False, True):
+            source = StateSource(examples.ghz(12), backend=backend, mitigate_readout=mitigate)
+            result = bound_entanglement(source, search=False, seed=SEED)
+            fidelity = "[{:.3f}, {:.3f}]".format(*result.target_fidelity_interval)
+            yield backend.name, mitigate, fidelity, *_verdict(result), str(result.usage)
+
+
+def separable_devices():
+    """Fully separable states, as (device, target). Most have the highest fidelity that any has."""
+    ghz, w = (examples.rotated(circuit, 1) for circuit in (examples.ghz(4), examples.w(4)))
+    chain = MatrixProductState.random(4, 2, 1).to_circuit()
+    # For this target XZ, ZX and YY all count positively, so a lean towards 0 raises each.
+    pair, leaning = examples.cluster(2), ProductState.from_bloch(np.ones((2, 3))).to_circuit()
+
+    def closest(circuit):
+        return closest_product_state(circuit, seed=0, starts=32).state.to_circuit()
+
+    return {
+        "dephased GHZ": (dephased_ghz(ghz, 0), ghz),
+        "dephased GHZ, twirled": (dephased_ghz(ghz, 0, **TWIRLED), ghz),
+        "W's closest product": (Mixture([closest(w)]), w),
+        "a random state's closest product": (Mixture([closest(chain)]), chain),
+        "dead entangling gates": (Mixture([without_gates(pair, lambda *_: True)]), pair),
+        "lopsided readout": (Mixture([leaning], flips=LOPSIDED), pair),
+        "slightly lopsided readout": (Mixture([leaning], flips=(0, 0.02)), pair),
+    }
+
+
+def biseparable_devices():
+    """Mixtures of states that split along different cuts, each with the highest fidelity."""
+    ghz, w = examples.ghz(4), examples.w(4)
+    split = []
+    for alone in range(4):
+        circuit = QuantumCircuit(4)
+        split.append(circuit.compose(examples.w(3), [q for q in range(4) if q != alone]))
+    cuts = [MatrixProductState.from_statevector(_halves(cut)).to_circuit() for cut in (1, 2, 3)]
+    line = examples.cluster(4)
+    pairs = without_gates(line, lambda first, _: first == 1)
+    return {
+        "W, one qubit apart": (Mixture(split), w),
+        "W, one qubit apart, twirled": (Mixture(split, **TWIRLED), w),
+        "cluster, cut anywhere": (Mixture(cuts), line),
+        "cluster, one dead gate, lopsided": (Mixture([pairs], flips=LOPSIDED), line),
+        "GHZ, one dead gate": (Mixture([without_gates(ghz, lambda first, _: first == 1)]), ghz),
+    }
+
+
+def _halves(cut):
+    """The best product across a cut of the four-qubit cluster state."""
+    left, _, right = np.linalg.svd(Statevector(examples.cluster(4)).data.reshape(-1, 2**cut))
+    return np.kron(left[:, 0], right[0])
+
+
+def alarms(device, target, verdict, runs, epsilon=0.1):
+    """How many runs give the verdict."""
+    options = {"target": target, "epsilon": epsilon, "delta": LOOSE_DELTA, "search": False}
+    return sum(
+        getattr(bound_entanglement(device.source(seed), seed=seed, **options), verdict)
+        for seed in range(SEED, SEED + runs)
+    )
+
+
+def false_alarms(quick):
+    runs = 2 if quick else 500
+    for verdict, devices in (("entangled", separable_devices), ("genuine", biseparable_devices)):
+        for name, (device, target) in devices().items():
+            yield verdict, name, f"{alarms(device, target, verdict, runs, 0.05)}/{runs}"
+
+
+def symmetric_states(quick):
+    rng = np.random.default_rng(SEED)
+    for size in (8,) if quick else (8, 20, 50):
+        states = {
+            "W": examples.w(size),
+            "Dicke n/2": _symmetric_chain(np.eye(size + 1)[size // 2]),
+            "random": _symmetric_chain(rng.normal(size=(size + 1, 2)) @ [1, 1j]),
+        }
+        for name, state in states.items():
+            if isinstance(state, QuantumCircuit):
+                state = examples.rotated(state, rng)
+            else:
+                turns = np.linalg.qr(rng.normal(size=(size, 2, 2, 2)) @ [1, 1j])[0]
+                state = MatrixProductState(u @ t for u, t in zip(turns, state, strict=True))
+            result, seconds = timed(closest_product_state, state, seed=SEED)
+            gap = result.upper_bound / result.fidelity - 1
+            yield name, size, result.fidelity, f"{gap:.3%}", f"{seconds:.1f}"
+
+
+def _symmetric_chain(amplitudes):
+    """Tensors whose bond counts the ones so far."""
+    size = len(amplitudes) - 1
+    tensors = [np.stack([np.eye(q + 1, q + 2, bit) for bit in (0, 1)], axis=1) for q in range(size)]
+    weights = amplitudes / np.sqrt([float(math.comb(size, k)) for k in range(size + 1)])
+    return [*tensors[:-1], tensors[-1] @ weights[:, None]]
+
+
+def against_entcalcpy(quick):
+    if quick or not importlib.util.find_spec("entcalcpy"):
+        return
+    import entcalcpy
+    import qutip
+
+    for size in (3, 4, 5):
+        levels, dims = 2**size, [2] * size
+        w = DensityMatrix(examples.w(size)).data
+        matrices = {
+            "W, 20% white noise": 0.8 * w + 0.2 * np.eye(levels) / levels,
+            "random, rank 2": random_density_matrix(levels, 2, seed=SEED).data,
+            "random, full rank": random_density_matrix(levels, seed=SEED).data,
+        }
+        for name, matrix in matrices.items():
+            result, seconds = timed(closest_product_state, matrix, seed=SEED)
+            low, low_seconds = timed(entcalcpy.geppt, qutip.Qobj(matrix), dims)
+            high, high_seconds = timed(entcalcpy.uppersame, qutip.Qobj(matrix), dims)
+            yield (
+                name,
+                size,
+                "[{:.4f}, {:.4f}]".format(*result.entanglement_interval),
+                f"{seconds:.1f}",
+                f"[{low[0]:.4f}, {high:.4f}]",
+                f"{low_seconds:.1f} + {high_seconds:.1f}",
+            )
+
+
+def _verdict(result):
+    genuine = "untested" if result.biseparable_limit is None else result.genuine
+    return "[{:.3f}, {:.3f}]".format(*result.entanglement_interval), genuine
+
+
+TABLES = {
+    dephased_ghz_states: ("qubits", "hold E", "least lower end", "greatest upper end", "shots", "jobs"),
+    targets: ("target", "interval", "genuine", "estimated shots", "cost", "seconds"),
+    fake_backends: ("backend", "mitigated", "fidelity", "interval", "genuine", "cost"),
+    false_alarms: ("verdict", "state", "given"),
+    symmetric_states: ("state", "qubits", "fidelity", "bound above it", "seconds"),
+    against_entcalcpy: ("matrix", "qubits", "ours", "seconds", "entcalcpy", "seconds"),
+}
+
+
+def main(quick: bool) -> None:
+    for rows, header in TABLES.items():
+        print_table(rows.__name__.replace("_", " ").capitalize(), header, rows(quick))
+
+
+if __name__ == "__main__":
+    run_script(main)
