@@ -1,0 +1,64 @@
+"""False verdicts, at a delta large enough for them to show. The benchmark runs 500 of each."""
+
+import numpy as np
+import pytest
+
+from benchmarks.entanglement import (
+    LOOSE_DELTA,
+    alarms,
+    biseparable_devices,
+    separable_devices,
+)
+from benchmarks.mixtures import Mixture, dephased_ghz
+from qiskit_productlearn import bound_entanglement, examples
+from qiskit_productlearn.estimation.targets.tally import Tally
+from qiskit_productlearn.learners.entanglement.target import read_target
+
+
+@pytest.mark.parametrize(
+    ("verdict", "devices"), [("entangled", separable_devices), ("genuine", biseparable_devices)]
+)
+def test_no_verdict_is_given_more_often_than_delta(verdict, devices):
+    for name, (device, target) in devices().items():
+        assert alarms(device, target, verdict, 15) <= 15 * LOOSE_DELTA, name
+
+
+def test_the_thresholds_are_those_of_the_hard_cases():
+    for name in ("dephased GHZ", "W's closest product", "a random state's closest product"):
+        device, target = separable_devices()[name]
+        assert 0 < read_target(target).closest().upper_bound - device.fidelity(target) < 1e-3
+    for name in ("W, one qubit apart", "cluster, cut anywhere"):
+        device, target = biseparable_devices()[name]
+        assert read_target(target).largest_weight() == pytest.approx(
+            device.fidelity(target), abs=0.3 if "cluster" in name else 1e-9
+        )
+
+
+def test_a_lopsided_readout_would_fool_the_bare_design():
+    device, target = separable_devices()["lopsided readout"]
+    design, rng = read_target(target).design(), np.random.default_rng(0)
+    means = []
+    for source in (design, Tally(design, 0.01)):
+        bases, score = source.draw(rng, 4000)
+        means.append(score(device.measure(rng, bases, 4)).mean())
+    assert means[0] > 0.58 and means[1] < 0.4
+
+
+def test_intervals_cover_when_all_shots_of_a_setting_are_one_randomisation():
+    ghz, runs = examples.ghz(3), 100
+    device = dephased_ghz(ghz, 0.5, randomizations=1)
+    options = {"target": ghz, "epsilon": 0.1, "delta": LOOSE_DELTA, "search": False}
+    results = [bound_entanglement(device.source(s), seed=s, **options) for s in range(runs)]
+    lows, highs = np.array([result.target_fidelity_interval for result in results]).T
+    assert np.sum((lows > 0.75) | (highs < 0.75)) <= LOOSE_DELTA * runs
+    assert np.median(highs - lows) < 0.2
+
+
+def test_the_upper_end_holds_when_the_readout_favours_the_product_state():
+    """Every 1 decays, so unswapped shots would read all zeros more often than OPT."""
+    w = examples.w(3)
+    for target in (examples.ghz(3), w.copy_empty_like()):
+        result = bound_entanglement(
+            Mixture([w], flips=(0, 0.7)).source(0), target=target, search=False, seed=0
+        )
+        assert result.entanglement_interval[1] > 5 / 9
