@@ -10,7 +10,12 @@ import time
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
-from qiskit.quantum_info import DensityMatrix, Statevector, random_density_matrix, random_statevector
+from qiskit.quantum_info import (
+    DensityMatrix,
+    Statevector,
+    random_density_matrix,
+    random_statevector,
+)
 from qiskit.transpiler import CouplingMap
 
 from benchmarks.harness import print_table, run_script
@@ -224,7 +229,14 @@ def _verdict(result):
 
 
 TABLES = {
-    dephased_ghz_states: ("qubits", "hold E", "least lower end", "greatest upper end", "shots", "jobs"),
+    dephased_ghz_states: (
+        "qubits",
+        "hold E",
+        "least lower end",
+        "greatest upper end",
+        "shots",
+        "jobs",
+    ),
     targets: ("target", "interval", "genuine", "estimated shots", "cost", "seconds"),
     fake_backends: ("backend", "mitigated", "fidelity", "interval", "genuine", "cost"),
     false_alarms: ("verdict", "state", "given"),

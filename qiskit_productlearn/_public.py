@@ -19,6 +19,8 @@ from qiskit_productlearn.learners.discrete.learn import (
     learn_discrete_product_state,
     learn_discrete_product_states,
 )
+from qiskit_productlearn.learners.entanglement.bound import bound_entanglement
+from qiskit_productlearn.learners.entanglement.result import EntanglementResult
 from qiskit_productlearn.learners.mps.learn import MPSResult, learn_mps
 from qiskit_productlearn.learners.product.closest import ProductStateResult
 from qiskit_productlearn.learners.product.cover import ProductCoverResult, learn_product_cover
@@ -49,6 +51,7 @@ __all__ = [
     "CostEstimate",
     "DiscreteListResult",
     "DiscreteResult",
+    "EntanglementResult",
     "ExecutionError",
     "HammingWeightEncoder",
     "LearnerResult",
@@ -65,6 +68,7 @@ __all__ = [
     "SpectralNormBound",
     "StateSource",
     "Usage",
+    "bound_entanglement",
     "clique_tensor",
     "closest_product_state",
     "decide_product_fidelity",

@@ -37,6 +37,7 @@ class Task(Generic[T]):
         problem: The options that a checkpoint belongs to. A learner gives only those that differ
             from its arguments; ``None`` leaves one out.
         entangling: What in the call needs gates on several qubits, in words, if anything does.
+        refusal: Why it may not run, though ``estimate_cost`` can price it.
     """
 
     plan: Callable[[Run], Planner[T]]
@@ -44,6 +45,7 @@ class Task(Generic[T]):
     problem: Mapping[str, Any] = field(default_factory=dict)
     ceiling: Usage | None = None
     entangling: str | None = None
+    refusal: str | None = None
 
 
 def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
@@ -77,6 +79,8 @@ def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
     @functools.wraps(describe)
     def learn(*args: P.args, **kwargs: P.kwargs) -> T:
         source, task, options = prepare(*args, **kwargs)
+        if task.refusal:
+            raise ValueError(task.refusal)
         return drive(source, functools.partial(_qualified, task.plan), task.problem, **options)
 
     learn.__doc__ = inspect.cleandoc(describe.__doc__ or "")

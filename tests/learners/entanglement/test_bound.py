@@ -29,10 +29,14 @@ def test_a_dephased_ghz_state(size):
     circuit = examples.rotated(examples.ghz(size), 0)
     source = dephased_ghz(circuit, 0.8).source(0)
     result = bound_entanglement(source, target=circuit, epsilon=0.02, seed=0)
-    assert 0.14 < result.entanglement_interval[0] < 0.2 < 0.5 < result.entanglement_interval[1] < 0.55
+    assert (
+        0.14 < result.entanglement_interval[0] < 0.2 < 0.5 < result.entanglement_interval[1] < 0.55
+    )
     assert holds(result.target_fidelity_interval, 0.9)
     assert np.ptp(result.target_fidelity_interval) <= 0.04
-    assert result.entangled and result.genuine and result.rigorous
+    assert result.entangled
+    assert result.genuine
+    assert result.rigorous
     assert result.usage.shots <= 50_000
     assert EntanglementResult.from_json(result.to_json()) == result
 
@@ -43,7 +47,8 @@ def test_a_wide_w_state_and_a_grid():
     assert holds(result.entanglement_interval, 1 - examples.dicke_optimum(20, 1))
     assert result.biseparable_limit == pytest.approx(0.95, abs=1e-4)
     grid = bound_entanglement(grid_cluster(4), seed=0)
-    assert grid.genuine and grid.separable_limit == pytest.approx(2**-8)
+    assert grid.genuine
+    assert grid.separable_limit == pytest.approx(2**-8)
 
 
 def test_ghz_on_a_fake_backend_is_genuine_with_single_qubit_gates_only():
@@ -75,7 +80,8 @@ def test_a_stabilizer_state_is_cheap_in_every_form():
     assert len({read_target(form).signature() for form in forms}) == 1
     for form in forms:
         result = bound_entanglement(circuit, target=form, epsilon=0.1, seed=0)
-        assert result.target_fidelity == pytest.approx(1) and result.usage.shots < 4000
+        assert result.target_fidelity == pytest.approx(1)
+        assert result.usage.shots < 4000
 
 
 def test_the_default_target_is_the_circuit_without_its_noise():
@@ -83,7 +89,8 @@ def test_the_default_target_is_the_circuit_without_its_noise():
     circuit.x(0)
     circuit.append(pauli_error([("Z", 0.1), ("I", 0.9)]), [2])
     result = bound_entanglement(StateSource(circuit, qubits=[0, 4, 2]), seed=0)
-    assert holds(result.target_fidelity_interval, 0.9) and result.genuine
+    assert holds(result.target_fidelity_interval, 0.9)
+    assert result.genuine
 
 
 def test_a_state_far_from_its_target_gets_a_searched_upper_end():
@@ -93,8 +100,10 @@ def test_a_state_far_from_its_target_gets_a_searched_upper_end():
         bound_entanglement(device.source(0), target=ghz, search=search, seed=0)
         for search in (False, None)
     )
-    assert holds(plain.target_fidelity_interval, 0.25) and plain.stop_reason == "converged"
-    assert not plain.entangled and plain.entanglement_interval[1] >= 0.5
+    assert holds(plain.target_fidelity_interval, 0.25)
+    assert plain.stop_reason == "converged"
+    assert not plain.entangled
+    assert plain.entanglement_interval[1] >= 0.5
     assert searched.entanglement_interval[0] == 0 < searched.entanglement_interval[1] < 0.06
 
 
@@ -105,8 +114,10 @@ def test_mitigation_recovers_the_state_before_the_readout():
             bound_entanglement(device.source(0, mitigate=m), target=device.circuits[0], seed=0)
             for m in (False, True)
         )
-        assert raw.rigorous and raw.target_fidelity_interval[1] < 0.85
-        assert not mitigated.rigorous and mitigated.target_fidelity_interval[0] > 0.94
+        assert raw.rigorous
+        assert raw.target_fidelity_interval[1] < 0.85
+        assert not mitigated.rigorous
+        assert mitigated.target_fidelity_interval[0] > 0.94
 
 
 @pytest.mark.parametrize("cap", [1, 30, 300, 3000])
@@ -114,8 +125,10 @@ def test_a_short_budget_gives_a_wide_interval_that_holds(cap):
     ghz = examples.ghz(3)
     source = dephased_ghz(ghz, 0.6).source(0, max_shots=cap)
     result = bound_entanglement(source, target=ghz, epsilon=0.02, search=True, seed=0)
-    assert result.usage.shots <= cap and result.stop_reason == "max_shots"
-    assert holds(result.target_fidelity_interval, 0.8) and holds(result.entanglement_interval, 0.1)
+    assert result.usage.shots <= cap
+    assert result.stop_reason == "max_shots"
+    assert holds(result.target_fidelity_interval, 0.8)
+    assert holds(result.entanglement_interval, 0.1)
     assert result.entangled == (cap >= 300)
 
 
@@ -132,7 +145,8 @@ def test_a_checkpoint_resumes_and_belongs_to_its_target(tmp_path):
         return bound_entanglement(source, target=target, search=False, seed=0)
 
     first = run(w)
-    assert first == run(w) and len(calls) == first.usage.jobs
+    assert first == run(w)
+    assert len(calls) == first.usage.jobs
     with pytest.raises(CheckpointError, match="target"):
         run(examples.dicke(3, 2))
 
@@ -146,19 +160,24 @@ def test_the_cost_is_stated_first():
 @pytest.mark.parametrize("reps", [2, 5])
 def test_a_dear_target_never_runs_away(reps):
     ansatz = efficient_su2(16, reps=reps)
-    circuit = ansatz.assign_parameters(np.random.default_rng(0).uniform(0, 6, ansatz.num_parameters))
+    circuit = ansatz.assign_parameters(
+        np.random.default_rng(0).uniform(0, 6, ansatz.num_parameters)
+    )
     assert estimate_cost(bound_entanglement, circuit).usage.shots > 1_000_000
     with pytest.raises(ValueError, match="set max_shots"):
         bound_entanglement(StateSource.from_function(pytest.fail, 16), target=circuit)
     result = bound_entanglement(StateSource(circuit, max_shots=200), search=False, seed=0)
-    assert result.target_fidelity_interval == (0, 1) and "not measured" in str(result)
+    assert result.target_fidelity_interval == (0, 1)
+    assert "not measured" in str(result)
 
 
 def test_targets_that_can_show_nothing_say_so():
     assert "product state" in bound_entanglement(QuantumCircuit(2), epsilon=0.2, seed=0).notes[0]
     pairs = without_gates(examples.cluster(4), lambda first, _: first == 1)
     result = bound_entanglement(pairs, epsilon=0.1, seed=0)
-    assert result.entangled and not result.genuine and "splits" in result.notes[0]
+    assert result.entangled
+    assert not result.genuine
+    assert "splits" in result.notes[0]
 
 
 @pytest.mark.parametrize(

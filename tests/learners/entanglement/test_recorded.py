@@ -15,7 +15,9 @@ FIDELITY = 0.9 + 0.1 / 8
 def test_tomography_shows_a_ghz_state_genuine(target):
     shots = record(NOISY, grid(3), 300, np.random.default_rng(0))
     result = bound_entanglement(shots, target=target, seed=0)
-    assert result.genuine and result.rigorous and result.usage.shots == 0
+    assert result.genuine
+    assert result.rigorous
+    assert result.usage.shots == 0
     assert result.target_fidelity_interval[0] < FIDELITY < result.target_fidelity_interval[1] + 0.01
     assert 0.04 < result.entanglement_interval[0] < 0.22 < 0.5 < result.entanglement_interval[1]
     calibrated = bound_entanglement(shots.with_readout(0), target=target, seed=0)
@@ -27,8 +29,10 @@ def test_few_random_settings_are_marked_approximate():
     w.cx(0, 2)
     shots = record(DensityMatrix(w).data, random_vectors(rng, 200, 4, 2), 50, rng)
     result = bound_entanglement(shots, target=w, seed=0)
-    assert result.entangled and not result.rigorous
-    assert result.target_fidelity > 0.95 and "allowance" not in str(result)
+    assert result.entangled
+    assert not result.rigorous
+    assert result.target_fidelity > 0.95
+    assert "allowance" not in str(result)
 
 
 def test_a_lopsided_record_of_a_product_state_is_not_entangled():
@@ -37,8 +41,9 @@ def test_a_lopsided_record_of_a_product_state_is_not_entangled():
     for seed, target in enumerate([None, None, examples.cluster(2)]):
         shots = record(leaning, grid(2), 20_000, np.random.default_rng(seed), flips)
         assert not bound_entanglement(shots, target=target, seed=seed).entangled
-    # Declared perfect, the same readout does pass for entanglement.
-    assert bound_entanglement(shots.with_readout(0), target=target, seed=0).entangled
+    # Declared perfect, the same readout does lift the fidelity above that of any separable state.
+    trusting = bound_entanglement(shots.with_readout(0), target=target, seed=0)
+    assert trusting.target_fidelity_interval[0] > trusting.separable_limit
 
 
 def test_bad_options_for_a_record_are_named():

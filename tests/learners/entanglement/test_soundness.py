@@ -41,7 +41,8 @@ def test_a_lopsided_readout_would_fool_the_bare_design():
     for source in (design, Tally(design, 0.01)):
         bases, score = source.draw(rng, 4000)
         means.append(score(device.measure(rng, bases, 4)).mean())
-    assert means[0] > 0.58 and means[1] < 0.4
+    assert means[0] > 0.58
+    assert means[1] < 0.4
 
 
 def test_intervals_cover_when_all_shots_of_a_setting_are_one_randomisation():
