@@ -5,6 +5,7 @@ import json
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from qiskit_productlearn.checkpoints import file as checkpoint_file
 from qiskit_productlearn.readers.files import NPY_MAGIC, QPY_MAGIC, ZIP_MAGIC, decode, read_bytes
@@ -15,6 +16,9 @@ from qiskit_productlearn.records.measurements import RecordedMeasurements
 SUFFIXES = {".json", ".jsonl", ".csv", ".tsv", ".checkpoint"}
 # JSON, or a row that has a Pauli setting and a number in cells of their own.
 TABLE_START = re.compile(r"""\A\s*[{\[]|^["' ]*[XYZ]{2,}["']*[,;\t| ]+["'=]*\d""", re.I | re.M)
+# Comments, and the fences of text that was copied from a page.
+DECORATION = re.compile(r"^[ \t]*(//|```|#).*$", re.M)
+NOT_SPACE = re.compile(r"\S")
 SNIFFED_BYTES = 4096
 
 
@@ -62,17 +66,32 @@ def _parse(data: bytes) -> RecordedMeasurements:
             "or pass the arrays to RecordedMeasurements in Python"
         )
     text = decode(data, "a record or a table of counts")
+    text = DECORATION.sub("", text)
     if not text.strip():
         raise ValueError("the file is empty")
     if not text.lstrip().startswith(("{", "[")):
         return RecordedMeasurements.from_counts(csv_counts(text))
-    try:
-        document = json.loads(text, object_pairs_hook=Pairs)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"this is not valid JSON: {error}") from None
+    documents = _json_values(text)
+    document = documents[0]
     kind = document.get("format") if isinstance(document, dict) else None
     if kind == record_file.FORMAT:
+        if len(documents) > 1:
+            raise ValueError("it holds more than one record")
         return RecordedMeasurements._from_contents(record_file.parse(document))
+    if kind == checkpoint_file.FORMAT:
+        raise ValueError("this checkpoint was packed or rewritten: give it as the run wrote it")
     if isinstance(kind, str) and kind.startswith("qiskit-productlearn/"):
         raise ValueError(f"its format is {kind}, which holds no shots")
-    return RecordedMeasurements.from_counts(json_counts(document))
+    return RecordedMeasurements.from_counts(json_counts(documents))
+
+
+def _json_values(text: str) -> list[Any]:
+    """One JSON value, or one on each line."""
+    decoder, values, position = json.JSONDecoder(object_pairs_hook=Pairs), [], 0
+    while start := NOT_SPACE.search(text, position):
+        try:
+            value, position = decoder.raw_decode(text, start.start())
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"this is not valid JSON: {error}") from None
+        values.append(value)
+    return values

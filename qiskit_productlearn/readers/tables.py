@@ -4,6 +4,8 @@ import contextlib
 import csv
 import io
 import re
+import unicodedata
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 from qiskit_productlearn.records.counts import SEPARATORS
@@ -19,6 +21,9 @@ HEADINGS = {
 }
 SETTING = re.compile(r"[XYZI][XYZI\s_]*", re.IGNORECASE)
 OUTCOME = re.compile(r"\d[\d\s_]*|0x[\da-f]+|0b[01]+", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum|all", re.IGNORECASE)
+# A whole number, as a spreadsheet may rewrite an outcome: 101.0 or 1.01E+02.
+REWRITTEN = re.compile(r"\d+\.0+|\d(\.\d+)?e\+\d\d?", re.IGNORECASE)
 GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2}([,.'’\s_])\d{3}(\1\d{3})*")
 EXPECTED = "a counts table has the columns setting, outcome and count, such as XYZ,010,12"
 
@@ -31,8 +36,9 @@ class Pairs(dict[str, Any]):
         self.pairs = pairs
 
 
-def json_counts(document: Any) -> dict[str, dict[Any, Any]]:
-    """The counts of an object of settings, or of a list of rows."""
+def json_counts(documents: list[Any]) -> dict[str, dict[Any, Any]]:
+    """The counts of an object of settings, of a list of rows, or of a row on each line."""
+    document = documents[0] if len(documents) == 1 else documents
     if isinstance(document, Pairs) and isinstance(document.get("counts"), Pairs | list):
         document = document["counts"]
     if isinstance(document, list):
@@ -50,6 +56,7 @@ def json_counts(document: Any) -> dict[str, dict[Any, Any]]:
             )
         for outcome, count in counts.pairs:
             where = f"setting {setting!r}"
+            # A data frame writes null for an outcome that a setting never gave.
             count = _count(count, where) if isinstance(count, str) else count or 0
             entries.append((str(setting), outcome, count))
     return _totals(entries)
@@ -57,17 +64,26 @@ def json_counts(document: Any) -> dict[str, dict[Any, Any]]:
 
 def csv_counts(text: str) -> dict[str, dict[Any, Any]]:
     """The counts of a table with a row for each outcome, or of a grid of settings by outcomes."""
-    rows = _rows(text)
+    rows = [(n, row) for n, row in _rows(text) if not TOTAL.fullmatch(next(filter(None, row)))]
     first = next((i for i, (_, row) in enumerate(rows) if any(map(SETTING.fullmatch, row))), None)
     if first is None:
         raise ValueError(f"no row names a setting: {EXPECTED}")
-    top, above = rows[first][1], rows[first - 1][1] if first else []
-    if sum(map(bool, map(SETTING.fullmatch, top))) > 1:
-        grid = _grid(top, rows[first + 1 :])
+    if sum(map(bool, map(SETTING.fullmatch, rows[first][1]))) > 1:
+        grid = _grid(rows[first][1], rows[first + 1 :])
         return _totals([(setting, outcome, count) for outcome, setting, count in grid])
-    if sum(map(bool, map(OUTCOME.fullmatch, above[1:]))) > 1:
-        return _totals(_grid(above, rows[first:]))
-    return _totals(_listed(above, rows[first:]))
+    # Only titles are passed over: a row of data whose setting is misspelt must not be.
+    above = [row for _, row in rows[:first]]
+    for index, row in enumerate(above):
+        if len(_columns(row)) == len(HEADINGS):
+            units = index + 1 < first and not re.search(r"\d", "".join(above[index + 1]))
+            return _totals(_listed(row, rows[index + 1 + units :]))
+    for index, row in enumerate(above):
+        outcomes = sum(bool(OUTCOME.fullmatch(_digits(cell))) for cell in row[1:])
+        if outcomes > 2 or (outcomes == 2 and (not row[0] or _columns(row[:1]))):
+            return _totals(_grid(row, rows[index + 1 :]))
+        if outcomes == 2:
+            return _totals(_listed([], rows[index:]))
+    return _totals(_listed(above[-1] if above else [], rows[first:]))
 
 
 def _json_row(row: Any, number: int) -> tuple[Any, Any]:
@@ -75,18 +91,20 @@ def _json_row(row: Any, number: int) -> tuple[Any, Any]:
         names, values = list(row), list(row.values())
         columns = _columns(names)
         nested = [value for value in values if isinstance(value, Pairs)]
+        if len(names) == len(nested) == 1:
+            return names[0], nested[0]
         if "setting" in columns and len(nested) == 1:
             return values[columns["setting"]], nested[0]
-        row = [values[columns[role]] for role in HEADINGS if role in columns]
-    if isinstance(row, list) and len(row) in (2, 3):
+        row = [values[columns[role]] for role in HEADINGS] if len(columns) == 3 else None
+    if isinstance(row, list) and len(row) in (2, 3) and None not in row:
         return row[0], row[1] if len(row) == 2 else Pairs([(str(row[1]), row[2])])
-    raise ValueError(f"item {number} of the list must have a setting and its counts")
+    raise ValueError(f"row {number} must have a setting and its counts, or one outcome and count")
 
 
 def _rows(text: str) -> list[tuple[int, list[str]]]:
     """The numbered rows that are not empty, split by the delimiter that isolates the settings."""
-    text = re.sub(r"(?m)^\s*?(#|sep=).*$", "", text)
-    sample = "\n".join(text.strip().split("\n", 50)[:50])
+    text = re.sub(r"(?m)^[ \t]*(#|sep=).*$", "", unicodedata.normalize("NFKC", text))
+    sample = "\n".join(text.strip("\n").split("\n", 50)[:50])
 
     def split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -106,6 +124,15 @@ def _rows(text: str) -> list[tuple[int, list[str]]]:
 def _cell(text: str) -> str:
     """Spreadsheets keep leading zeros as '010 or ="010"."""
     return text.strip().removeprefix("=").strip("'\"").strip()
+
+
+def _digits(outcome: str) -> str:
+    """An outcome that was rewritten as a number, unless that has rounded it."""
+    if not REWRITTEN.fullmatch(outcome):
+        return outcome
+    number = Decimal(outcome)
+    exact = int(number.as_tuple().exponent) <= 0 and number == int(number)
+    return str(int(number)) if exact else outcome
 
 
 def _columns(header: list[str]) -> dict[str, int]:
@@ -134,7 +161,7 @@ def _listed(header: list[str], rows: list[tuple[int, list[str]]]) -> list[Entry]
         if any(row[last:]) or len(row) <= max(columns.values()):
             raise ValueError(f"line {number} has {len(row)} cells, and the table has {last}")
         setting, outcome, count = (row[columns[role]] for role in HEADINGS)
-        if not (SETTING.fullmatch(setting) and OUTCOME.fullmatch(outcome) and count):
+        if not (SETTING.fullmatch(setting) and OUTCOME.fullmatch(_digits(outcome)) and count):
             raise ValueError(f"line {number} has {setting!r}, {outcome!r}, {count!r}: {EXPECTED}")
         entries.append((setting, outcome, _count(count, f"line {number}")))
     return entries
@@ -150,7 +177,11 @@ def _grid(header: list[str], rows: list[tuple[int, list[str]]]) -> list[Entry]:
         if any(row[len(header) :]):
             raise ValueError(f"line {number} has {len(row)} cells, and the table has {len(header)}")
         cells = zip(header[side + 1 :], row[side + 1 :], strict=False)
-        entries += [(row[side], top, _count(cell, f"line {number}")) for top, cell in cells if cell]
+        entries += [
+            (row[side], top, _count(cell, f"line {number}"))
+            for top, cell in cells
+            if cell and not TOTAL.fullmatch(top)
+        ]
     return entries
 
 
@@ -170,6 +201,7 @@ def _totals(entries: list[Entry]) -> dict[str, dict[Any, Any]]:
     if not entries:
         raise ValueError("the table of counts is empty")
     width = len(SEPARATORS.sub("", entries[0][0]))
+    entries = [(setting, _digits(outcome), count) for setting, outcome, count in entries]
     mended = _mended({outcome for _, outcome, _ in entries}, width)
     table: dict[str, dict[Any, Any]] = {}
     for setting, outcome, count in entries:

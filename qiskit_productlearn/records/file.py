@@ -57,6 +57,8 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
 
 def parse(document: dict[str, Any]) -> Contents:
     """Check and unpack the JSON that :func:`write` wrote."""
+    if not isinstance(document.get("version"), int | float):
+        raise ValueError("the record is damaged: its version is not a number")
     if document.get("version") != FORMAT_VERSION:
         raise ValueError(
             f"the record has format version {document.get('version')!r} and this release reads "
