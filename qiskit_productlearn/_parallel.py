@@ -72,6 +72,10 @@ class Shared(Generic[S]):
         finished: set[int] = set()
         for _ in range(RESENDS + 1):
             if self._remote is None or self._remote.status != "finished":
+                # An adaptive cluster starts a worker for a task, and never for a scatter. It keeps
+                # that worker for as long as the task's result is held.
+                summons = client.submit(int, **options)
+                summons.result()
                 # In a list, because Dask would scatter the items of a tuple or dict one by one.
                 (self._remote,) = client.scatter([self.value], broadcast=True, hash=False)
             futures = {

@@ -5,7 +5,7 @@ from qiskit_productlearn.checkpoints.journal import read_checkpoint
 from qiskit_productlearn.circuits import examples
 from qiskit_productlearn.circuits.encoder.gate import HammingWeightEncoder
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
-from qiskit_productlearn.execution.jobs import ExecutionError
+from qiskit_productlearn.execution.faults import ExecutionError
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.known_states.closest import (
     ClosestProductStateResult,

@@ -15,7 +15,7 @@ import filelock
 import numpy as np
 
 FORMAT = "qiskit-productlearn/checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Every file starts with these bytes, so even a torn first line is recognised as ours.
 MAGIC = json.dumps({"format": FORMAT})[:-1].encode()
 
@@ -63,12 +63,19 @@ def read_lines(path: Path) -> tuple[list[Line], int]:
                     raise CheckpointError(f"{path} is damaged in line {number}") from None
                 break
             length += len(text)
-    if lines and lines[0].get("version") != FORMAT_VERSION:
+    for line in lines:
+        # The header has the version, and so has the line at which a later release took over.
+        if isinstance(line, dict) and (line is lines[0] or line.get("type") == "upgrade"):
+            _check_version(line.get("version"), path)
+    return lines, length
+
+
+def _check_version(version: object, path: Path) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise CheckpointError(
-            f"{path} has format version {lines[0].get('version')!r} and this release reads version "
+            f"{path} has format version {version!r} and this release reads up to version "
             f"{FORMAT_VERSION}: upgrade qiskit-productlearn"
         )
-    return lines, length
 
 
 class CheckpointFile:

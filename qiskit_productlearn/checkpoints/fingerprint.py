@@ -86,7 +86,7 @@ class _Reader:
         elif operation.name == "store":
             self.classical(tuple(operation.params), index)
         elif operation.name == "quantum_channel":
-            self.value(SuperOp(operation._quantum_error).data)
+            self.value(SuperOp(operation).data)
         elif operation.name not in NUMERIC and operation.definition is not None:
             self.circuit(operation.definition)
         else:

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import functools
+import json
 import math
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, qasm2
 from qiskit.exceptions import QiskitError
 
+from qiskit_productlearn._storage import Report
+from qiskit_productlearn.checkpoints.entries import Entry, Job, Piece
 from qiskit_productlearn.checkpoints.file import (
+    FORMAT_VERSION,
     CheckpointError,
     CheckpointFile,
     Line,
@@ -30,75 +34,6 @@ from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
 # The most that a stored circuit may unpack to.
 MAX_CIRCUIT_BYTES = 2**30
 DAMAGE = (KeyError, IndexError, TypeError, ValueError, OverflowError, zlib.error, QiskitError)
-
-
-class Piece(NamedTuple):
-    """The settings ``start:stop`` of an experiment."""
-
-    experiment: int
-    start: int
-    stop: int
-
-
-@dataclass(eq=False)
-class Job:
-    """One submission: each of ``pubs`` is the pieces that share a circuit.
-
-    Attributes:
-        outcome: The stored result of each PUB, once there is one.
-        handle: The sampler's own job object, while this process has it.
-    """
-
-    index: int
-    pubs: list[list[Piece]]
-    shots: int
-    id: str | None
-    outcome: list[Line] | None = None
-    failed: bool = False
-    handle: Any = None
-
-    @property
-    def pending(self) -> bool:
-        """Whether the job may still deliver."""
-        return self.outcome is None and not self.failed
-
-    @property
-    def usage(self) -> Usage:
-        """What the job has delivered."""
-        if self.outcome is None:
-            return Usage()
-        shapes = [pub["shape"] for pub in self.outcome]
-        return Usage(sum(s * shots for s, shots, _ in shapes), sum(s for s, _, _ in shapes), 1)
-
-    def bits(self) -> Iterator[tuple[Piece, np.ndarray]]:
-        """Each piece with its (settings, shots, wires) outcomes."""
-        for pieces, pub in zip(self.pubs, self.outcome or (), strict=False):
-            count = math.prod(pub["shape"])
-            packed = np.frombuffer(expand(pub["bits"], -(-count // 8)), np.uint8)
-            bits = np.unpackbits(packed, bitorder="little")[:count].view(bool).reshape(pub["shape"])
-            ends = np.cumsum([piece.stop - piece.start for piece in pieces])
-            yield from zip(pieces, np.split(bits, ends[:-1]), strict=True)
-
-
-@dataclass(eq=False)
-class Entry:
-    """The stored experiments of a batch, and the jobs that were submitted for them."""
-
-    index: int
-    experiments: list[Line]
-    jobs: list[Job] = field(default_factory=list)
-
-    @property
-    def usage(self) -> Usage:
-        """What the jobs have delivered."""
-        return sum((job.usage for job in self.jobs), Usage())
-
-    def bases(self, experiment: int) -> np.ndarray:
-        """The (settings, wires, 2) bases of an experiment."""
-        stored = self.experiments[experiment]
-        settings, wires = stored["shape"]
-        data = np.frombuffer(expand(stored["bases"], 32 * settings * wires), "<c16")
-        return data.reshape(wires, settings, 2).swapaxes(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +65,7 @@ class Measurements:
     Attributes:
         problem: The learner's name and options.
         seed: The seed of the call; one is drawn if none was given.
-        usage: What the records cost.
+        usage: What the jobs cost, failed ones included and pending ones not.
         pending_jobs: The ids of jobs that were submitted and not yet collected.
     """
 
@@ -159,9 +94,16 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Measurements:
 
 
 class Journal:
-    """The lines of a checkpoint, and the batches and jobs that they describe."""
+    """The lines of a checkpoint, and the batches and jobs that they describe.
+
+    Attributes:
+        version: The format of the last line.
+        ending: The line with the result, unless the run has gone on since.
+    """
 
     def __init__(self, header: Line) -> None:
+        self.version: int = header["version"]
+        self.ending: Line | None = None
         self.header = header
         self.lines = [header]
         self.entries: list[Entry] = []
@@ -208,36 +150,68 @@ class Journal:
         return self.entries[-1]
 
     def add_job(
-        self, entry: Entry, pubs: list[list[Piece]], shots: int, job_id: str | None, handle: Any
+        self, entry: Entry, pubs: list[list[Piece]], shots: int, billed: int, tag: str | None
     ) -> Job:
-        """Note a submitted job."""
-        try:
-            self._append(
-                {"type": "job", "batch": entry.index, "id": job_id, "shots": shots, "pubs": pubs}
-            )
-        finally:
-            entry.jobs[-1].handle = handle
+        """Note a job that is about to be submitted."""
+        lines = [*self._upgrade(), _job_line(entry, pubs, shots) | {"billed": billed, "tag": tag}]
+        # The file first: if the disk is full, the job is not submitted after all.
+        if self.file is not None:
+            self.file.append(lines)
+        for line in lines:
+            self._apply(line)
         return entry.jobs[-1]
+
+    def add_acceptance(self, job: Job, job_id: str | None, handle: Any) -> None:
+        """Note that the sampler has taken a job."""
+        job.handle = handle
+        self._append({"type": "accepted", "job": job.index, "id": job_id})
 
     def add_outcome(self, job: Job, outcomes: list[np.ndarray]) -> None:
         """Store the (settings, shots, wires) bits of each PUB of a job."""
-        pubs = [
-            {"shape": bits.shape, "bits": compress(np.packbits(bits, bitorder="little").tobytes())}
-            for bits in outcomes
-        ]
-        self._append({"type": "outcome", "job": job.index, "pubs": pubs})
+        self._append(_outcome_line(job.index, outcomes))
 
-    def add_failure(self, job: Job, reason: str) -> None:
-        """Note that a job will never deliver."""
-        self._append({"type": "failure", "job": job.index, "reason": reason})
+    def add_failure(self, job: Job, reason: str, spent: bool) -> None:
+        """Note that a job will not deliver, and whether it counts as paid for."""
+        self._append({"type": "failure", "job": job.index, "reason": reason, "spent": spent})
+
+    def add_finished_job(
+        self, entry: Entry, pubs: list[list[Piece]], shots: int, outcomes: list[np.ndarray]
+    ) -> None:
+        """Store a job that ran in this process."""
+        self._append(_job_line(entry, pubs, shots), _outcome_line(len(self._jobs), outcomes))
+
+    def set_aside(self, entries: Sequence[Entry]) -> None:
+        """Note that the plan has left these batches behind."""
+        self._append({"type": "aside", "batches": [entry.index for entry in entries]})
+
+    def add_result(self, result: Report, cap: int | None) -> None:
+        """Store the answer, with the ``max_shots`` that held it back, if one did."""
+        self._append({"type": "result", "cap": cap, "result": lambda: json.loads(result.to_json())})
+
+    def result(self, max_shots: int | None) -> Report | None:
+        """The stored answer, unless a budget held it back and ``max_shots`` is larger."""
+        if self.ending is None:
+            return None
+        try:
+            cap = self.ending["cap"]
+            if cap is not None and (max_shots or math.inf) > cap:
+                return None
+            return Report.from_json(json.dumps(_value(self.ending["result"])))
+        except DAMAGE as error:
+            raise CheckpointError(f"the result in {self.name} cannot be read: {error}") from None
+
+    @property
+    def name(self) -> str:
+        """The file, for a message."""
+        return "the checkpoint" if self.file is None else str(self.file.path)
 
     def continues(self, other: Journal) -> bool:
         """Whether this journal has all that ``other`` has."""
-        kinds = [[line.get("type") for line in journal.lines] for journal in (self, other)]
-        ids = [[job.id for job in journal._jobs] for journal in (self, other)]
-        return self.header["run"] == other.header.get("run") and all(
-            mine[: len(theirs)] == theirs for mine, theirs in (kinds, ids)
+        mine, theirs = (
+            [(line.get("type"), line.get("id"), line.get("tag")) for line in journal.lines]
+            for journal in (self, other)
         )
+        return self.header["run"] == other.header.get("run") and mine[: len(theirs)] == theirs
 
     def holds(self, entry: Entry, batch: Batch) -> bool:
         """Whether ``entry`` has the experiments of ``batch``, up to rounding and phases."""
@@ -286,7 +260,12 @@ class Journal:
             tuple(records),
         )
 
+    def _upgrade(self) -> list[Line]:
+        """The line that lets a file of an earlier version go on in this one."""
+        return [{"type": "upgrade", "version": FORMAT_VERSION}] * (self.version < FORMAT_VERSION)
+
     def _append(self, *lines: Line) -> None:
+        lines = (*self._upgrade(), *lines)
         # Memory first: if the disk is full, the data can still be saved elsewhere.
         for line in lines:
             self._apply(line)
@@ -295,21 +274,33 @@ class Journal:
 
     def _apply(self, line: Line) -> None:
         self.lines.append(line)
+        self.ending = line if line["type"] == "result" else None
         match line["type"]:
+            case "upgrade":
+                self.version = line["version"]
             case "stage":
                 self._stages.append(line)
             case "batch":
-                self.entries.append(Entry(len(self.entries), line["experiments"]))
+                self.entries.append(Entry(len(self.entries), line["experiments"], self.version))
             case "job":
                 pubs = [[Piece(*piece) for piece in pieces] for pieces in line["pubs"]]
-                self._jobs.append(Job(len(self._jobs), pubs, line["shots"], line["id"]))
-                self.entries[line["batch"]].jobs.append(self._jobs[-1])
+                shots, billed = int(line["shots"]), int(line.get("billed", line["shots"]))
+                job = Job(len(self._jobs), pubs, shots, billed, line.get("id"), line.get("tag"))
+                self._jobs.append(job)
+                self.entries[line["batch"]].jobs.append(job)
+            case "accepted":
+                job = self._jobs[line["job"]]
+                job.id, job.failed, job.spent = line["id"], False, False
             case "outcome":
                 job = self._jobs[line["job"]]
                 job.outcome, job.handle = line["pubs"], None
             case "failure":
                 job = self._jobs[line["job"]]
-                job.failed, job.handle = True, None
+                # Version 1 did not count failed jobs, and its runs replay only by their own rule.
+                job.failed, job.spent, job.handle = True, bool(line.get("spent")), None
+            case "aside":
+                for index in line["batches"]:
+                    self.entries[index].aside = True
 
     def _verify(self, line: Line) -> None:
         """Unpack what a line holds, which checks its length and its checksum."""
@@ -320,6 +311,18 @@ class Journal:
             for piece, bits in self._jobs[line["job"]].bits():
                 if len(bits) != piece.stop - piece.start:
                     raise ValueError("the outcomes do not fit their job")
+
+
+def _job_line(entry: Entry, pubs: list[list[Piece]], shots: int) -> Line:
+    return {"type": "job", "batch": entry.index, "shots": shots, "pubs": pubs}
+
+
+def _outcome_line(job: int, outcomes: list[np.ndarray]) -> Line:
+    pubs = [
+        {"shape": bits.shape, "bits": compress(np.packbits(bits, bitorder="little").tobytes())}
+        for bits in outcomes
+    ]
+    return {"type": "outcome", "job": job, "pubs": pubs}
 
 
 def _stage_line(stage: QuantumCircuit) -> Line:

@@ -17,7 +17,7 @@ from qiskit.exceptions import QiskitError
 from qiskit_productlearn.cli.commands import WITHOUT_PICTURES, add_commands
 from qiskit_productlearn.cli.output import add_output_flags, check_outputs, write_outputs
 from qiskit_productlearn.cli.sources import is_paid
-from qiskit_productlearn.execution.jobs import ExecutionError
+from qiskit_productlearn.execution.faults import ExecutionError
 
 PROGRAM = "productlearn"
 RUN_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

@@ -13,7 +13,7 @@ from qiskit.providers import BackendV2
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
 from qiskit_productlearn.compilation.preparation import MAX_QUBITS
-from qiskit_productlearn.execution.jobs import ExecutionError
+from qiskit_productlearn.execution.faults import ExecutionError
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.readers.files import load_circuit
 from qiskit_productlearn.readers.measurements import load_measurements

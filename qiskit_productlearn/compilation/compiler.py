@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -15,10 +16,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target, generate_preset_pass_manager
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
-from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
 from qiskit_aer import AerSimulator
 
 from qiskit_productlearn.circuits.rotations import basis_layer
+from qiskit_productlearn.compilation import device
 from qiskit_productlearn.compilation.preparation import (
     Preparation,
     active_qubits,
@@ -37,9 +38,16 @@ NON_GATES = frozenset(
     {"measure", "reset", "barrier", "delay", "store", "kraus", "quantum_channel", "roerror"}
     | {"break_loop", "continue_loop", *CONTROL_FLOW_OP_NAMES}
 )
+# Runtime's twirling gives all parallel gates of any other single-qubit kind the same angles.
+TWIRLABLE_SINGLE = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg", "rx", "rz"})
+# It refuses other gates on two qubits if it twirls the gates, and wider ones always.
+TWIRLABLE_DOUBLE = frozenset({"cx", "cz", "ecr"})
+STANDARD_DOUBLE = TWIRLABLE_DOUBLE | {"cy", "cp", "swap", "rxx", "ryy", "rzz"}
 # Compilation is the same in every run, whatever the learner's seed.
 TRANSPILER_SEED = 0
 OPTIMIZATION_LEVEL = 2
+
+Twirled: TypeAlias = Literal["gates", "measure"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,16 +130,58 @@ def compile_preparation(
     if pass_manager is not None:
         circuit = pass_manager.run(circuit)
         places = places if circuit.layout is None else circuit.layout.final_index_layout()
-    elif target and not (preparation.transpiled and _misfit(circuit, target) is None):
-        circuit = _lay_out(narrowed(circuit, occupied), list(map(occupied.index, wires)), target)
+    elif target and not (preparation.transpiled and device.misfit(circuit, target) is None):
+        narrow = narrowed(circuit, occupied)
+        circuit = _lay_out_on_working_parts(narrow, list(map(occupied.index, wires)), target)
         places = dict(zip(occupied, circuit.layout.final_index_layout(), strict=True))
     home = tuple(places[wire] for wire in wires)
     if target is None:
-        return Segment(None, translate(circuit, gates), tuple(range(circuit.num_qubits)), home)
-    if misfit := _misfit(circuit, target):
+        circuit = _bounded(translate(circuit, gates), backend and backend.target, gates)
+        return Segment(None, circuit, tuple(range(circuit.num_qubits)), home)
+    if misfit := device.misfit(circuit, target):
         raise ValueError(f"the pass manager's circuit does not fit the backend: it has {misfit}")
-    spare = _nearest_first(target, home, {places[qubit] for qubit in occupied})
+    circuit = _bounded(circuit, target, frozenset(target.operation_names))
+    spare = _nearest_first(_around(target, home), home, {places[qubit] for qubit in occupied})
     return Segment(None, circuit, tuple(range(circuit.num_qubits)), (*home, *spare))
+
+
+def _bounded(
+    circuit: QuantumCircuit, target: Target | None, gates: frozenset[str]
+) -> QuantumCircuit:
+    """``circuit`` in ``gates``, with every angle within the bounds of ``target``."""
+    if target is None or device.stray_angle(circuit, target) is None:
+        return circuit
+    circuit = translate(device.folded(circuit, target), gates)
+    if stray := device.stray_angle(circuit, target):
+        raise ValueError(f"the circuit needs {stray}, which is outside the backend's angle bounds")
+    return circuit
+
+
+def _around(target: Target, home: Sequence[int]) -> Target:
+    """The working parts that join the qubits ``home``, or all of ``target`` if there are none."""
+    qubits = device.working_qubits(target, home)
+    return device.working_target(target, qubits) if qubits else target
+
+
+def _lay_out_on_working_parts(
+    circuit: QuantumCircuit, wires: list[int], target: Target
+) -> QuantumCircuit:
+    """The transpiler takes a dead coupler for a poor one, so it is shown none."""
+    working = device.working_qubits(target)
+    if circuit.num_qubits <= len(working):
+        return _lay_out(circuit, wires, device.working_target(target, working))
+    # A circuit of separate parts may still fit.
+    dead = device.dead_parts(target)
+    alive = {qubit for qubit in range(target.num_qubits) if (qubit,) not in dead}
+    with contextlib.suppress(ValueError):
+        compiled = _lay_out(circuit, wires, device.working_target(target, alive))
+        if alive.issuperset(compiled.layout.final_index_layout()):
+            return compiled
+    advice = f" (dead: {device.describe(dead)}). To use dead parts, pass a transpiled circuit"
+    raise ValueError(
+        f"the circuit needs {circuit.num_qubits} qubits, and the backend has only {len(working)} "
+        f"that work and are joined by working couplers" + (advice if dead else "")
+    )
 
 
 def _lay_out(circuit: QuantumCircuit, wires: list[int], target: Target) -> QuantumCircuit:
@@ -162,23 +212,6 @@ def _pass_manager(target: Target, level: int = OPTIMIZATION_LEVEL, **options: An
     )
 
 
-def _misfit(
-    circuit: QuantumCircuit, target: Target, physical: Sequence[int] | None = None
-) -> str | None:
-    """The first instruction that ``target`` lacks, in words."""
-    if circuit.num_qubits > target.num_qubits:
-        return f"{circuit.num_qubits} qubits"
-    place = dict(zip(circuit.qubits, physical or range(circuit.num_qubits), strict=True))
-    for item in circuit.data:
-        qubits = tuple(place[qubit] for qubit in item.qubits)
-        if item.name != "barrier" and not target.instruction_supported(item.name, qubits):
-            return f"{item.name} on qubits {qubits}"
-        for block in item.operation.blocks if item.is_control_flow() else ():
-            if misfit := _misfit(block, target, qubits):
-                return misfit
-    return None
-
-
 def _nearest_first(target: Target, home: Sequence[int], occupied: Collection[int]) -> list[int]:
     """The free qubits that are connected to ``home``, by their total distance from it."""
     coupling = target.build_coupling_map(filter_idle_qubits=False)
@@ -191,15 +224,24 @@ class Compiler:
     """Compiles the experiments of one learner call, and remembers the stages that it has seen.
 
     Args:
+        target: What the backend runs, if there is one.
         return_home: Swap routed wires back to the qubits whose readout was calibrated.
+        twirled: What the sampler twirls.
     """
 
     def __init__(
-        self, root: Segment, gates: frozenset[str], target: Target | None, return_home: bool
+        self,
+        root: Segment,
+        gates: frozenset[str],
+        target: Target | None,
+        return_home: bool,
+        twirled: Twirled | None = None,
     ) -> None:
         self.root = root
         self._gates = gates
-        self._target = target
+        self._limits = target
+        self._target = target if target and target.build_coupling_map() is not None else None
+        self._twirled = twirled
         self._return_home = return_home
         empty = QuantumCircuit(root.circuit.num_qubits)
         self._unprepared = Segment(None, empty, root.qubits, root.places)
@@ -240,6 +282,12 @@ class Compiler:
         layer = self._readout(pub.wires)
         qubits = range(width) if self._target else pub.wires
         circuit.compose(layer, qubits, readout, inplace=True, copy=False)
+        if self._twirled:
+            double = TWIRLABLE_DOUBLE if self._twirled == "gates" else STANDARD_DOUBLE
+            if self._target:
+                # Routed gates stay as they are, since others would not fit the couplers.
+                double = frozenset(item.name for item in circuit.data if len(item.qubits) == 2)
+            circuit = translate(circuit, TWIRLABLE_SINGLE | double)
         if not stages:
             self._unstaged[root, pub.wires] = circuit
         return circuit
@@ -253,10 +301,24 @@ class Compiler:
                 layer = translate(layer, self._gates)
             else:
                 layer = QuantumCircuit(self._target.num_qubits, len(wires)).compose(layer, wires)
-                if _misfit(layer, self._target):
+                if device.misfit(layer, self._target):
                     layer = self._in_place(0).run(layer)
-            self._readouts[wires] = layer
+            self._readouts[wires] = self._checked(layer)
         return self._readouts[wires]
+
+    def _checked(self, layer: QuantumCircuit) -> QuantumCircuit:
+        """``layer``, if the backend allows it every basis."""
+        if self._limits is None:
+            return layer
+        layer = _bounded(layer, self._limits, self._gates)
+        for corner in ([-np.pi, 0], [np.pi, np.pi]):
+            bound = layer.assign_parameters(np.resize(corner, layer.num_parameters))
+            if stray := device.stray_angle(bound, self._limits):
+                raise ValueError(
+                    f"measuring in any basis needs {stray}, which is outside the backend's angle "
+                    "bounds"
+                )
+        return layer
 
     def _wires(self, segment: Segment, count: int) -> tuple[int, ...]:
         missing = count - len(segment.places)
@@ -271,26 +333,38 @@ class Compiler:
     def _stage(self, parent: Segment, stage: QuantumCircuit) -> Segment:
         wires = self._wires(parent, stage.num_qubits)
         if self._target is None:
-            return Segment(parent, translate(stage, self._gates), wires, parent.places)
+            native = _bounded(translate(stage, self._gates), self._limits, self._gates)
+            return Segment(parent, native, wires, parent.places)
         # Synthesised at its own width, so that it borrows no distant qubit.
         placed = QuantumCircuit(self._target.num_qubits).compose(
             translate(stage, STANDARD_GATES | {"unitary"}), wires
         )
-        routed = self._router.run(placed)
+        try:
+            routed = self._router.run(placed)
+        except QiskitError as error:
+            raise ValueError(
+                f"this measurement needs gates between qubits that the backend cannot join: {error}"
+            ) from error
         moved = routed.layout.final_index_layout()
+        routed = _bounded(routed, self._target, frozenset(self._target.operation_names))
         places = tuple(moved[place] for place in parent.places)
         return Segment(parent, routed, tuple(range(routed.num_qubits)), places)
 
     def _swap_home(self, parent: Segment, count: int) -> Segment:
         assert self._target is not None
-        graph = self._target.build_coupling_map().graph.to_undirected(multigraph=False)
         moves = dict(zip(parent.places[:count], self.root.places[:count], strict=True))
         swaps = QuantumCircuit(self._target.num_qubits)
-        for pair in ApproximateTokenSwapper(graph, TRANSPILER_SEED).map(moves):
+        for pair in device.swaps(self._working, moves, TRANSPILER_SEED):
             swaps.swap(*pair)
         # Level 0, because higher levels replace swaps by relabelling.
-        circuit = self._in_place(0).run(swaps)
+        native = frozenset(self._target.operation_names)
+        circuit = _bounded(self._in_place(0).run(swaps), self._target, native)
         return Segment(parent, circuit, tuple(range(swaps.num_qubits)), self.root.places[:count])
+
+    @functools.cached_property
+    def _working(self) -> Target:
+        assert self._target is not None
+        return _around(self._target, self.root.places)
 
     @functools.cached_property
     def _router(self) -> PassManager:
@@ -301,5 +375,5 @@ class Compiler:
         assert self._target is not None
         layout = list(range(self._target.num_qubits))
         return _pass_manager(
-            self._target, level, initial_layout=layout, qubits_initially_zero=False
+            self._working, level, initial_layout=layout, qubits_initially_zero=False
         )

@@ -15,7 +15,7 @@ from qiskit_productlearn.checkpoints import file as files
 from qiskit_productlearn.checkpoints.file import CheckpointError, CheckpointFile, Line
 from qiskit_productlearn.checkpoints.fingerprint import same
 from qiskit_productlearn.checkpoints.journal import DAMAGE, Journal
-from qiskit_productlearn.execution.jobs import ExecutionError
+from qiskit_productlearn.execution.faults import ExecutionError
 from qiskit_productlearn.execution.platforms.interface import Platform
 
 
@@ -127,7 +127,7 @@ class Calls:
         """Tell the user where the measured data are."""
         paid = self._platform.paid or self.checkpoint is not None
         if not (
-            isinstance(error, ExecutionError) or (paid and any(e.jobs for e in journal.entries))
+            isinstance(error, ExecutionError) or (paid and any(e.paid for e in journal.entries))
         ):
             return
         shots = sum(entry.usage.shots for entry in journal.entries)

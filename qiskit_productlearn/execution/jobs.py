@@ -1,75 +1,68 @@
-"""Submit jobs to a sampler and collect them, without losing or repeating one."""
+"""Submit jobs to a sampler and collect them, so that each one that it accepts is accounted for."""
 
 from __future__ import annotations
 
+import collections
 import contextlib
-import signal
-import threading
-import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import BaseSamplerV2
 
-from qiskit_productlearn.checkpoints.journal import Entry, Job, Journal, Piece
+from qiskit_productlearn.checkpoints.entries import Entry, Job, Piece
+from qiskit_productlearn.checkpoints.journal import Journal
+from qiskit_productlearn.execution import faults
+from qiskit_productlearn.execution.faults import (
+    EmptyDownload,
+    ExecutionError,
+    in_words,
+    is_a,
+    patiently,
+    uninterrupted,
+)
+from qiskit_productlearn.execution.outcomes import Expected, decode
 from qiskit_productlearn.execution.samplers import Quirks
 
-T = TypeVar("T")
+# How often the same settings are paid for again after their job has failed.
+RESUBMISSIONS = 2
+# A new job may take a moment to be listed, so its tag is looked for this often, with pauses.
+SEARCHES = 4
 
-# The pauses before a request is repeated after a network error or an expired wait.
-RETRY_SECONDS = (0.2, 1, 2, 5, 15)
-# HTTP statuses that say "try again".
-BUSY_STATUSES = frozenset({408, 429, 500, 502, 503, 504})
-
-# Errors by the names of their classes, since Runtime may not be installed.
-WAIT_EXPIRED = frozenset({"JobTimeoutError", "TimeoutError"})
-NETWORK = frozenset({"ConnectionError", "Timeout", "ChunkedEncodingError"})
-FAILED = frozenset({"JobError", "MalformedResult"})
-CANCELLED = frozenset({"RuntimeInvalidStateError", "CancelledError"})
-OUT_OF_TIME = frozenset({"RuntimeJobMaxTimeoutError"})
+CLOSED_ADVICE = "its session or batch is closed, so open a new one"
 
 
-class ExecutionError(RuntimeError):
-    """A job could not be run. What was measured before is kept, and the same call resumes.
+class _Setback(NamedTuple):
+    """Why a job of this call will not deliver, and whether a new one might."""
 
-    Attributes:
-        job_id: The sampler's name for the job, if it got as far as having one.
-    """
-
-    def __init__(self, message: str, job_id: str | None = None) -> None:
-        super().__init__(message)
-        self.job_id = job_id
-
-
-class BadReturnError(ExecutionError, ValueError):
-    """A user's function returned something other than bits.
-
-    Attributes:
-        bases: What the function was asked to measure.
-        returned: What it returned, untouched.
-    """
-
-    def __init__(self, message: str, bases: np.ndarray, returned: object) -> None:
-        super().__init__(f"{message}. This error keeps it, as its attribute 'returned'")
-        self.bases = bases
-        self.returned = returned
-
-
-class MalformedResult(Exception):
-    """A sampler's result does not have the shape of what was submitted."""
+    event: str
+    cause: Exception
+    repeatable: bool
 
 
 class Jobs:
-    """The jobs of one learner call on a user's sampler."""
+    """The jobs of one learner call on a user's sampler.
 
-    def __init__(self, sampler: BaseSamplerV2, quirks: Quirks, journal: Journal) -> None:
+    A job is in the journal before it is sent. It counts as spent unless it is known not to exist.
+
+    Args:
+        clbits: The classical bits of the preparation, which come before those of the wires.
+    """
+
+    def __init__(
+        self, sampler: BaseSamplerV2, quirks: Quirks, journal: Journal, clbits: int
+    ) -> None:
         self._sampler = sampler
         self._quirks = quirks
         self._journal = journal
+        self._clbits = clbits
         # Jobs of earlier calls are submitted again even if they were cancelled: the user resumed.
         self._own: set[Job] = set()
+        self._unanswered: dict[Job, Exception] = {}
+        self._unlisted: list[Job] = []
+        self._setbacks: dict[Job, _Setback] = {}
+        self._attempts: collections.Counter[tuple[int, ...]] = collections.Counter()
 
     def submit(
         self,
@@ -78,163 +71,204 @@ class Jobs:
         pubs: Sequence[Any],
         shots: int,
         rng: np.random.Generator,
-    ) -> None:
-        """Submit one job, and note its id."""
-        with self._quirks.borrowed(rng, len(pubs), self._journal.header["run"]) as reseeded:
-
-            def attempt() -> Any:
-                with uninterrupted():
+        independent: bool,
+    ) -> bool:
+        """Submit one job, and say whether the sampler took it. If not, :meth:`settle` is next."""
+        run = self._journal.header["run"]
+        tag, billed = self._quirks.job_tag(run), self._quirks.billed(shots)
+        with self._quirks.borrowed(rng, len(pubs), run, tag, billed * independent) as read_later:
+            with uninterrupted():
+                job = self._journal.add_job(entry, pieces, shots, billed, tag)
+                self._own.add(job)
+                try:
                     handle = self._sampler.run(pubs, shots=shots)
-                    job_id = str(handle.job_id()) if hasattr(handle, "job_id") else None
-                    self._own.add(self._journal.add_job(entry, pieces, shots, job_id, handle))
-                return handle
-
-            before = len(entry.jobs)
-            try:
-                handle = _patiently(attempt, lambda: len(entry.jobs) == before)
-            except Exception as error:
-                if len(entry.jobs) > before:
-                    raise
-                raise ExecutionError(f"the job could not be submitted: {_words(error)}") from error
-            if reseeded and (future := getattr(handle, "_future", None)) is not None:
-                # The simulator reads its seed in another thread. Errors surface in ``collect``.
+                except Exception as cause:
+                    if faults.is_refusal(cause):
+                        self._not_submitted(job, cause, spent=False)
+                    else:
+                        self._unanswered[job] = cause
+                    return False
+                self._accept(job, handle)
+            if read_later and (future := getattr(handle, "_future", None)) is not None:
+                # The sampler reads what we lent it in another thread. Errors surface later.
                 with contextlib.suppress(Exception):
                     future.exception()
+        return True
 
-    def collect(self, entry: Entry, job: Job) -> ExecutionError | None:
-        """Wait for a job, and store its outcomes or its failure.
+    def settle(self, entry: Entry) -> None:
+        """Wait until each job of ``entry`` has delivered or is written off.
 
-        Returns:
-            The error of a job that failed in a way that is worth a new submission.
+        Raises:
+            ExecutionError: If a job's fate stays unknown, or a new job would be of no use.
         """
+        waiting = [job for job in entry.jobs if job.pending]
+        for job in waiting:
+            self._collect(entry, job)
+        if any(job.outcome for job in waiting):
+            self._look_again(entry)
+        setbacks, self._setbacks = self._setbacks, {}
+        by_settings = {(entry.index, *job.pubs[0][0][:2], job.spent): job for job in setbacks}
+        for key, job in by_settings.items():
+            event, cause, repeatable = setbacks[job]
+            attempt = self._attempts[key]
+            self._attempts[key] += 1
+            if not repeatable or (job.spent and attempt >= RESUBMISSIONS):
+                raise _error(job, event, cause)
+            if job.id is None and not faults.pause(attempt):
+                raise _error(job, event, cause)
+
+    def _collect(self, entry: Entry, job: Job) -> None:
         try:
-            if job.handle is None and not self._fetch(job):
-                return None
-            result = _patiently(job.handle.result)
+            if job.handle is None and not (self._fetch(job) if job.id else self._search(job)):
+                return
+            result = patiently(lambda: _download(job), lambda error: self._renew(job, error))
             with uninterrupted():
-                outcomes = _decode(result, entry, job)
-                self._journal.add_outcome(job, outcomes)
-            return None
+                rng = np.random.default_rng([int(self._journal.header["seed"]), 2, job.index])
+                self._journal.add_outcome(job, decode(result, self._expected(entry, job), rng))
         except Exception as cause:
             if not job.pending:
                 raise
-            return self._diagnose(job, cause)
+            self._diagnose(job, cause)
 
-    def _diagnose(self, job: Job, cause: Exception) -> ExecutionError | None:
-        final = _is(cause, FAILED | CANCELLED | OUT_OF_TIME) and not _is_transient(cause)
-        if _is_transient(cause):
-            event = "has not answered; it may still be running, and was not submitted again"
-        elif _is(cause, CANCELLED):
-            event = "was cancelled"
-        elif _is(cause, OUT_OF_TIME):
-            event = "used up its QPU time; raise the sampler's max_execution_time"
+    def _expected(self, entry: Entry, job: Job) -> list[Expected]:
+        expected = []
+        for pieces in job.pubs:
+            experiment = entry.experiments[pieces[0].experiment]
+            settings = sum(piece.stop - piece.start for piece in pieces)
+            offset = self._clbits if experiment["prepare"] else 0
+            expected.append(Expected(settings, experiment["shape"][1], offset))
+        return expected
+
+    def _renew(self, job: Job, error: Exception) -> bool:
+        """Whether to ask for a result again, through a new handle: the old may keep its error."""
+        if not faults.is_transient(error):
+            # A finished job whose result cannot be read was probably cut off on its way.
+            return not is_a(error, faults.FAILED) and _status(job) == "DONE"
+        if job.id and (fetch := self._quirks.fetch):
+            with contextlib.suppress(Exception):
+                job.handle = fetch(job.id) or job.handle
+        return _status(job) not in ("ERROR", "CANCELLED")
+
+    def _diagnose(self, job: Job, cause: Exception) -> None:
+        """Write off a job that will never deliver. Any other stays pending, and stops the run."""
+        status, transient = _status(job), faults.is_transient(cause)
+        failed = is_a(cause, faults.FAILED) and not transient and job.handle is not None
+        if is_a(cause, faults.OUT_OF_TIME):
+            event, again = "used up its QPU time; raise the sampler's max_execution_time", False
+        elif faults.is_closed(cause) and (failed or status in ("ERROR", "CANCELLED")):
+            event, again = f"did not run: {CLOSED_ADVICE}", False
+        elif is_a(cause, faults.CANCELLED) or status == "CANCELLED":
+            event, again = "was cancelled", False
+        elif failed or status == "ERROR":
+            event, again = "failed", failed or transient
+        elif isinstance(cause, EmptyDownload) and job not in self._own:
+            self._lose(job, "has no result to download any more")
+            return
         else:
-            event = "failed"
-            # Unless the job is known to be lost, a later call asks the service about it afresh.
-            job.handle = None
-        error = ExecutionError(f"job {job.id or job.index} {event} ({_words(cause)})", job.id)
-        error.__cause__ = cause
-        if not final:
-            raise error
-        self._journal.add_failure(job, type(cause).__name__)
-        if job not in self._own:
-            return None
-        if _is(cause, FAILED):
-            return error
-        raise error
+            if job.id and self._quirks.fetch:
+                job.handle = None
+            event = "has not answered" if transient else "could not be collected"
+            raise _error(job, f"{event}; it may be sound, and was not submitted again", cause)
+        self._journal.add_failure(job, type(cause).__name__, spent=not self._quirks.free)
+        if job in self._own:
+            self._setbacks[job] = _Setback(event, cause, again)
 
     def _fetch(self, job: Job) -> bool:
-        """Find a job of an earlier call, or write it off."""
-        service = self._quirks.service
-        if service is not None and job.id is not None:
+        """Find a job of an earlier call by its id, or write it off."""
+        if fetch := self._quirks.fetch:
             try:
-                job.handle = _patiently(lambda: service.job(job.id))
-                return True
+                job.handle = patiently(lambda: fetch(str(job.id)))
             except Exception as error:
-                if not (self._quirks.local or _is(error, {"RuntimeJobNotFound"})):
+                if not (self._quirks.local or faults.is_unknown_job(error)):
                     raise
-        if not self._quirks.local:
-            warnings.warn(
-                f"job {job.id or job.index} was submitted earlier and cannot be fetched through "
-                "this sampler, so it is submitted again",
-                stacklevel=2,
-            )
-        self._journal.add_failure(job, "not found")
+        if job.handle is None:
+            self._lose(job, "was submitted earlier and cannot be fetched through this sampler")
+        return job.handle is not None
+
+    def _search(self, job: Job) -> bool:
+        """Find a job whose id never arrived by its tag, or write it off."""
+        searchable = job.tag is not None and self._quirks.lists_jobs
+        cause = self._unanswered.pop(job, None)
+        for attempt in range(SEARCHES if searchable else 0):
+            if attempt:
+                faults.pause(attempt - 1)
+            try:
+                found = patiently(lambda: self._quirks.tagged(str(job.tag)))
+            except Exception as error:
+                if faults.is_transient(error):
+                    raise
+                searchable = False
+                break
+            if found:
+                self._accept(job, found[0])
+                return True
+        if searchable:
+            self._unlisted.append(job)
+        if cause is not None:
+            self._not_submitted(job, cause, spent=not searchable)
+        elif searchable or self._quirks.local:
+            self._journal.add_failure(job, "not submitted", spent=False)
+        else:
+            self._lose(job, "may have been submitted when the earlier call stopped")
         return False
 
+    def _look_again(self, entry: Entry) -> None:
+        """Take in the jobs that were listed too late to be found. Their shots are used too."""
+        for job in [job for job in self._unlisted if job in entry.jobs]:
+            found = []
+            with contextlib.suppress(Exception):
+                found = self._quirks.tagged(str(job.tag))
+            if found:
+                self._unlisted.remove(job)
+                self._accept(job, found[0])
+                self._collect(entry, job)
 
-def _decode(result: Any, entry: Entry, job: Job) -> list[np.ndarray]:
-    """The (settings, shots, wires) bits of each PUB. This is where Qiskit's bit order ends."""
-    if result is None or len(result) != len(job.pubs):
-        raise MalformedResult(f"{len(job.pubs)} PUBs were sent and {len(result or ())} came back")
-    outcomes = []
-    for pieces, pub in zip(job.pubs, result, strict=True):
-        # Ours is "meas", with underscores added while the user's circuit has the name.
-        names = [name for name in pub.data if name.rstrip("_") == "meas"]
-        array: Any = pub.data[max(names, key=len)] if names else None
-        if not hasattr(array, "num_bits"):
-            raise TypeError("the sampler must return classified bits in the register 'meas'")
-        settings = sum(piece.stop - piece.start for piece in pieces)
-        wires = entry.experiments[pieces[0].experiment]["shape"][1]
-        if (array.size, array.num_bits) != (settings, wires):
-            raise MalformedResult(
-                f"{settings} settings of {wires} bits were sent, "
-                f"and {array.size} of {array.num_bits} bits came back"
-            )
-        if not array.num_shots:
-            raise MalformedResult("no shots came back")
-        packed = array.array.reshape(settings, array.num_shots, array.array.shape[-1])[..., ::-1]
-        outcomes.append(np.unpackbits(packed, axis=-1, count=wires, bitorder="little").view(bool))
-    return outcomes
+    def _accept(self, job: Job, handle: Any) -> None:
+        job_id = str(handle.job_id()) if hasattr(handle, "job_id") else None
+        self._journal.add_acceptance(job, job_id, handle)
 
+    def _not_submitted(self, job: Job, cause: Exception, spent: bool) -> None:
+        self._journal.add_failure(job, type(cause).__name__, spent)
+        event = "could not be submitted"
+        if faults.is_closed(cause):
+            event += f": {CLOSED_ADVICE}"
+        elif spent:
+            event += ", or its reply was lost"
+            _warn_spent(job, f"got no reply ({in_words(cause)}), and may be running")
+        self._setbacks[job] = _Setback(event, cause, faults.is_transient(cause))
 
-def _patiently(request: Callable[[], T], repeatable: Callable[[], bool] = lambda: True) -> T:
-    for pause in RETRY_SECONDS:
-        try:
-            return request()
-        except Exception as error:
-            if not (_is_transient(error) and repeatable()):
-                raise
-        time.sleep(pause)
-    return request()
+    def _lose(self, job: Job, event: str) -> None:
+        self._journal.add_failure(job, "not found", spent=not self._quirks.free)
+        if job.spent:
+            _warn_spent(job, event)
 
 
-def _is(error: BaseException, names: frozenset[str] | set[str]) -> bool:
-    return any(kind.__name__ in names for kind in type(error).__mro__)
+def _download(job: Job) -> Any:
+    result = job.handle.result()
+    if result is None or isinstance(result, str | bytes):
+        raise EmptyDownload("the service sent no result")
+    return result
 
 
-def _is_transient(error: BaseException | None) -> bool:
-    """Runtime wraps network errors in its own, so the causes count too."""
-    if error is not None and _is(error, FAILED | CANCELLED | OUT_OF_TIME):
-        return _is(error, WAIT_EXPIRED)
-    while error is not None:
-        if _is(error, WAIT_EXPIRED | NETWORK) or getattr(error, "status_code", 0) in BUSY_STATUSES:
-            return True
-        error = error.__cause__ or error.__context__
-    return False
+def _status(job: Job) -> str | None:
+    """The state of a job in Qiskit's words, if the service tells."""
+    with contextlib.suppress(Exception):
+        status = job.handle.status()
+        return str(getattr(status, "name", status)).upper()
+    return None
 
 
-def _words(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
+def _name(job: Job) -> str:
+    return f"job {job.id}" if job.id else "a job"
 
 
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold a first Ctrl-C back until the block is done; a second one gets through."""
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield
-        return
-    held = []
+def _error(job: Job, event: str, cause: Exception) -> ExecutionError:
+    error = ExecutionError(f"{_name(job)} {event} ({in_words(cause)})", job.id)
+    error.__cause__ = cause
+    return error
 
-    def hold(number: int, frame: Any) -> None:
-        held.append((number, frame))
-        signal.signal(signal.SIGINT, previous)
 
-    signal.signal(signal.SIGINT, hold)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-        if held:
-            previous(*held[0])
+def _warn_spent(job: Job, event: str) -> None:
+    warnings.warn(
+        f"{_name(job)} {event}, so its {job.usage.shots:,} shots count as spent", stacklevel=2
+    )

@@ -13,21 +13,19 @@ from typing import Protocol
 
 import numpy as np
 
-from qiskit_productlearn.checkpoints.journal import Entry, Journal, Piece
+from qiskit_productlearn.checkpoints.entries import Entry, Piece
+from qiskit_productlearn.checkpoints.journal import Journal
 from qiskit_productlearn.circuits.rotations import basis_angles
 from qiskit_productlearn.compilation.compiler import Compiler, Pub
-from qiskit_productlearn.execution.jobs import Jobs, uninterrupted
+from qiskit_productlearn.execution.faults import BadReturnError, uninterrupted
+from qiskit_productlearn.execution.jobs import Jobs
+from qiskit_productlearn.execution.packing import assemble, by_shortfall, count_settings, pack
 from qiskit_productlearn.execution.samplers import Quirks
 from qiskit_productlearn.protocol.batch import Batch, Usage
+from qiskit_productlearn.protocol.run import Measured
 
-# How often the same settings are submitted after their job has failed.
-RESUBMISSIONS = 2
 # How often settings that came back short are topped up.
 TOP_UPS = 3
-# A third of the payload limit of IBM's service, with rough sizes for an angle and an instruction.
-MAX_JOB_BYTES = 100_000_000
-ANGLE_BYTES = 11
-INSTRUCTION_BYTES = 60
 # Two independent settings hardly ever agree in every shot (less than once in 10¹⁸ pairs) if one of
 # the first wires shows each outcome this often.
 TELLTALE_COUNT = 32
@@ -37,19 +35,34 @@ TELLTALE_WIRES = 8
 class Direct(Protocol):
     """What measures at once, in this process."""
 
-    def run(self, pubs: Sequence[Pub], shots: int, rng: np.random.Generator) -> list[np.ndarray]:
+    def run(
+        self,
+        pubs: Sequence[Pub],
+        shots: int,
+        rng: np.random.Generator,
+        progress: Callable[[int], object] | None,
+    ) -> list[np.ndarray]:
         """The (settings, shots, wires) outcomes of each PUB."""
+
+
+class Diverged(Exception):
+    """The plan does not ask for all that is stored. :meth:`Runner.restart` must come next."""
 
 
 class Runner:
     """Runs the batches of one learner call.
 
+    Nothing is submitted until every stored job is counted in ``usage``, so ``max_shots`` holds for
+    the whole journal, whichever plans wrote it.
+
     Args:
         mixed: Whether the preparation differs from shot to shot.
         job_pubs: The most PUBs of a job.
+        objection: Why no new job may be submitted, if there is a reason.
 
     Attributes:
-        usage: What the answered batches cost, replayed ones included.
+        usage: What the answered batches cost, with the replayed ones and those set aside.
+        on_shots: Told the shots of each finished part of a job that runs in this process.
     """
 
     def __init__(
@@ -61,9 +74,11 @@ class Runner:
         max_shots: int | None,
         mixed: bool,
         job_pubs: float = math.inf,
+        objection: Exception | None = None,
     ) -> None:
-        self.usage = Usage()
-        self._journal = journal
+        self.on_shots: Callable[[int], object] | None = None
+        self._objection = objection
+        self.journal = journal
         self._compiler = compiler
         self._engine = engine
         self._quirks = quirks
@@ -72,11 +87,63 @@ class Runner:
         self._job_pubs = job_pubs
         self._device_shots = quirks.device_shots
         self._setting_shots = min(self._device_shots, quirks.independent_shots(mixed))
-        self._unused = list(journal.entries)
-        self._seen: set[int] = set()
         self._warned: set[str] = set()
+        self._begin()
+
+    def _begin(self) -> None:
+        entries = self.journal.entries
+        self.usage = sum((entry.usage for entry in entries if entry.aside), Usage())
         self.planner_rng = self._rng(0)
-        self.least_shots = quirks.least_shots
+        self._unused = [entry for entry in entries if not entry.aside]
+        self._seen: set[int] = set()
+        self._quirks.forget()
+        for entry in entries:
+            if entry.aside:
+                self._tally(entry)
+
+    def collect_stored(self) -> None:
+        """Fetch the jobs of an earlier call that are still pending."""
+        for entry in self._unused:
+            self._settle(entry)
+
+    def restart(self) -> None:
+        """Set aside the stored batches that were not asked for, and be ready for a new plan."""
+        self.collect_stored()
+        self.journal.set_aside([entry for entry in self._unused if entry.paid])
+        self._warn(
+            "diverged",
+            "the resumed run asks for other measurements than the stored ones, because max_shots "
+            "or a library has changed. It plans anew; the stored shots are kept, and count "
+            "towards max_shots",
+        )
+        self._begin()
+
+    def check_replayed(self) -> None:
+        """Raise :class:`Diverged` if a stored job is not yet counted."""
+        if any(entry.paid for entry in self._unused):
+            raise Diverged
+
+    @property
+    def predates_flips(self) -> bool:
+        """Whether batches of format version 1 are to be replayed. Its release flipped no basis."""
+        return any(entry.version == 1 and entry.paid for entry in self._unused)
+
+    def earlier(self) -> tuple[Measured, ...]:
+        """The single-qubit measurements of the state among the batches that were set aside."""
+        earlier = []
+        for entry in self.journal.entries:
+            bases = functools.cache(entry.bases)
+            for job in entry.jobs if entry.aside else ():
+                for (index, start, stop), bits in job.bits():
+                    stored = entry.experiments[index]
+                    if stored["prepare"] and not stored["stages"]:
+                        earlier.append(Measured(bases(index)[start:stop], bits))
+        return tuple(earlier)
+
+    @property
+    def least_shots(self) -> int:
+        """The fewest shots that a setting gets, however few it asks for."""
+        return self._quirks.least_shots
 
     @property
     def shots_left(self) -> float:
@@ -102,7 +169,7 @@ class Runner:
             # The guess at the sampler's rounding may be far too careful, and one setting shows it.
             first, before = batch.experiments[0], self.usage.shots
             probe = dataclasses.replace(first, bases=first.bases[:1])
-            self.run(Batch((probe,), batch.shots), allowance)
+            self.run(dataclasses.replace(batch, experiments=(probe,)), allowance)
             allowance -= self.usage.shots - before
         shots = self._affordable(cost, int(batch.shots), allowance)
         if not shots:
@@ -113,74 +180,98 @@ class Runner:
         if self.usage.shots > self._max_shots:
             self._warn(
                 "overrun",
-                f"the sampler ran more shots than it was asked for: {self.usage.shots:,} in all, "
+                f"the run has passed its budget: {self.usage.shots:,} shots in all, "
                 f"with max_shots={self._max_shots:,}",
             )
         if not complete:
             return None
-        outcomes = _assemble(entry)
+        outcomes = assemble(entry)
         if isinstance(self._engine, Jobs):
             self._look_for_repeats(outcomes)
         return outcomes
 
     def _entry(self, batch: Batch) -> Entry:
         for entry in self._unused:
-            if self._journal.holds(entry, batch):
+            if self.journal.holds(entry, batch):
                 self._unused.remove(entry)
                 return entry
-        if stored := sum(entry.usage.shots for entry in self._unused):
-            self._warn(
-                "diverged",
-                f"the resumed run asks for other measurements than the {stored:,} stored shots "
-                "that are left, perhaps because max_shots or a library changed. It goes on with "
-                "new jobs; the stored records are kept, and do not count towards max_shots",
-            )
-        return self._journal.add_batch(batch)
+        self.check_replayed()
+        return self.journal.add_batch(batch)
+
+    def _settle(self, entry: Entry) -> None:
+        if isinstance(self._engine, Jobs):
+            self._engine.settle(entry)
 
     def _complete(self, entry: Entry, batch: Batch, shots: int, allowance: float) -> bool:
-        """Collect and submit jobs until every setting has ``shots`` shots; say if each has any."""
+        """Collect and submit jobs until every setting has ``shots`` shots; say if each has any.
+
+        Failed jobs count against ``allowance``, so their settings may get fewer.
+        """
         compiled = functools.cache(lambda index: self._compiler.pub(batch.experiments[index]))
-        failures = 0
         while True:
-            errors = [
-                self._engine.collect(entry, job)
-                for job in entry.jobs
-                if job.pending and isinstance(self._engine, Jobs)
-            ]
-            if error := next(filter(None, errors), None):
-                failures += 1
-                if failures > RESUBMISSIONS:
-                    raise error
+            self._settle(entry)
             held, shortfalls = self._tally(entry)
-            missing = [
-                np.where(tries <= TOP_UPS, np.maximum(shots - count, 0), 0)
-                for count, tries in zip(held, shortfalls, strict=True)
-            ]
-            requests = _by_shortfall(missing)
-            cost = sum(
-                self._billed(wanted, _settings(pieces)) for wanted, pieces in requests.items()
-            )
-            if not requests or cost > allowance - entry.usage.shots:
+            if entry.version == 1:
+                # A finished run must cost nothing, though today's plan may like a few shots more.
+                shots = min(shots, min(int(count.min()) for count in held) or shots)
+            requests = self._requests(held, shortfalls, shots, allowance - entry.usage.shots)
+            if not requests:
                 break
-            for wanted, pieces in requests.items():
-                pubs = {piece.experiment: compiled(piece.experiment) for piece in pieces}
-                copies, each = self._copies(wanted, _settings(pieces))
-                most = self._job_shots // self._quirks.billed(each)
-                for groups in _pack(pieces * copies, pubs, most, self._job_pubs):
-                    # A job's seed does not depend on what failed or was interrupted before it.
-                    index, start, _ = groups[0][0]
-                    rng = self._rng(1, entry.index, index, start, int(held[index][start]))
-                    self._submit(entry, groups, pubs, each, rng)
-                    for index, start, stop in itertools.chain(*groups):
-                        held[index][start:stop] += each
+            self.check_replayed()
+            if self._objection is not None:
+                raise self._objection
+            for groups, pubs, each in self._jobs(requests, compiled):
+                # A job's seed does not depend on what failed or was interrupted before it.
+                index, start, _ = groups[0][0]
+                rng = self._rng(1, entry.index, index, start, int(held[index][start]))
+                if not self._submit(entry, groups, pubs, each, rng, batch.independent):
+                    break
+                for index, start, stop in itertools.chain(*groups):
+                    held[index][start:stop] += each
         fewest = min(int(count.min()) for count in held)
-        if 0 < fewest < shots:
+        if fewest < shots and any(job.spent for job in entry.jobs):
+            self._warn(
+                "failed",
+                f"after failed jobs, max_shots leaves only {fewest:,} of {shots:,} shots for some "
+                "settings",
+            )
+        elif 0 < fewest < shots:
             self._warn(
                 "short",
                 f"the sampler returned only {fewest:,} of {shots:,} shots for some settings; "
                 "the run goes on with those",
             )
         return fewest > 0
+
+    def _requests(
+        self, held: list[np.ndarray], shortfalls: list[np.ndarray], shots: int, allowance: float
+    ) -> dict[int, list[Piece]]:
+        """What brings every setting up to ``shots``, or as near as ``allowance`` pays for."""
+
+        def up_to(level: int) -> dict[int, list[Piece]]:
+            return by_shortfall(
+                [
+                    np.where(tries <= TOP_UPS, np.maximum(level - count, 0), 0)
+                    for count, tries in zip(held, shortfalls, strict=True)
+                ]
+            )
+
+        def cost(level: int) -> int:
+            requests = up_to(level).items()
+            return sum(self._billed(wanted, count_settings(pieces)) for wanted, pieces in requests)
+
+        return up_to(self._affordable(cost, shots, allowance))
+
+    def _jobs(
+        self, requests: dict[int, list[Piece]], compiled: Callable[[int], Pub]
+    ) -> Iterator[tuple[list[list[Piece]], dict[int, Pub], int]]:
+        """The pieces, the compiled experiments and the shots of each job."""
+        for wanted, pieces in requests.items():
+            pubs = {piece.experiment: compiled(piece.experiment) for piece in pieces}
+            copies, each = self._copies(wanted, count_settings(pieces))
+            most = min(self._job_shots // self._quirks.billed(each), self._quirks.job_circuits)
+            for groups in pack(pieces * copies, pubs, int(most), self._job_pubs):
+                yield groups, pubs, each
 
     def _submit(
         self,
@@ -189,7 +280,9 @@ class Runner:
         compiled: dict[int, Pub],
         shots: int,
         rng: np.random.Generator,
-    ) -> None:
+        independent: bool,
+    ) -> bool:
+        """Submit one job, and say whether it was taken."""
         pubs = [
             dataclasses.replace(
                 compiled[pieces[0].experiment],
@@ -199,12 +292,17 @@ class Runner:
         ]
         if isinstance(self._engine, Jobs):
             bound = [(self._compiler.circuit(pub), basis_angles(pub.bases)) for pub in pubs]
-            self._engine.submit(entry, groups, bound, shots, rng)
-            return
-        outcomes = self._engine.run(pubs, shots, rng)
+            return self._engine.submit(entry, groups, bound, shots, rng, independent)
+        try:
+            outcomes = self._engine.run(pubs, shots, rng, self.on_shots)
+        except BadReturnError:
+            # The function has run, so the copies of the state are gone.
+            job = self.journal.add_job(entry, groups, shots, shots, None)
+            self.journal.add_failure(job, "BadReturnError", spent=True)
+            raise
         with uninterrupted():
-            job = self._journal.add_job(entry, groups, shots, None, None)
-            self._journal.add_outcome(job, outcomes)
+            self.journal.add_finished_job(entry, groups, shots, outcomes)
+        return True
 
     def _tally(self, entry: Entry) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """For each experiment's settings, the shots in hand and how often they came back short."""
@@ -257,7 +355,7 @@ class Runner:
                 self._seen.add(mark)
 
     def _rng(self, *key: int) -> np.random.Generator:
-        seed = int(self._journal.header["seed"])
+        seed = int(self.journal.header["seed"])
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
     def _warn(self, topic: str, message: str) -> None:
@@ -274,63 +372,3 @@ def _check(batch: Batch) -> None:
             raise ValueError(f"bases must be finite, of shape (settings, wires, 2): {bases.shape}")
     if batch.shots < 1:
         raise ValueError(f"a batch needs at least one shot, got {batch.shots}")
-
-
-def _settings(pieces: list[Piece]) -> int:
-    return sum(piece.stop - piece.start for piece in pieces)
-
-
-def _by_shortfall(missing: list[np.ndarray]) -> dict[int, list[Piece]]:
-    """The runs of settings that lack shots, by how many: a job has one shot count."""
-    requests: dict[int, list[Piece]] = {}
-    for index, counts in enumerate(missing):
-        edges = [0, *(np.flatnonzero(np.diff(counts)) + 1).tolist(), len(counts)]
-        for start, stop in itertools.pairwise(edges):
-            if counts[start]:
-                requests.setdefault(int(counts[start]), []).append(Piece(index, start, stop))
-    return requests
-
-
-def _pack(
-    pieces: list[Piece], pubs: dict[int, Pub], most: int, most_pubs: float
-) -> Iterator[list[list[Piece]]]:
-    """Fill jobs of at most ``most`` settings. Pieces that share a circuit become one PUB."""
-    job: dict[object, list[Piece]] = {}
-    settings = size = 0
-    for index, start, stop in pieces:
-        pub = pubs[index]
-        key = (pub.segment, pub.wires)
-        setting_bytes = 2 * ANGLE_BYTES * len(pub.wires)
-        circuit_bytes = INSTRUCTION_BYTES * sum(len(part.circuit) for part in pub.segment.chain())
-        while start < stop:
-            overhead = 0 if key in job else circuit_bytes
-            room = min(most - settings, (MAX_JOB_BYTES - size - overhead) // setting_bytes)
-            if job and (room < 1 or len(job) + (key not in job) > most_pubs):
-                yield list(job.values())
-                job, settings, size = {}, 0, 0
-                continue
-            count = min(max(room, 1), stop - start)
-            job.setdefault(key, []).append(Piece(index, start, start + count))
-            start, settings = start + count, settings + count
-            size += overhead + count * setting_bytes
-    yield list(job.values())
-
-
-def _assemble(entry: Entry) -> list[np.ndarray]:
-    """Join what the jobs delivered, as one array an experiment."""
-    parts: list[list[tuple[Piece, np.ndarray]]] = [[] for _ in entry.experiments]
-    for job in entry.jobs:
-        for piece, bits in job.bits():
-            parts[piece.experiment].append((piece, bits))
-    outcomes = []
-    for experiment, delivered in zip(entry.experiments, parts, strict=True):
-        if len(delivered) == 1:
-            outcomes.append(delivered[0][1])
-            continue
-        rows: list[list[np.ndarray]] = [[] for _ in range(experiment["shape"][0])]
-        for piece, bits in delivered:
-            for row, shots in zip(rows[piece.start : piece.stop], bits, strict=True):
-                row.append(shots)
-        fewest = min(sum(map(len, row)) for row in rows)
-        outcomes.append(np.stack([np.concatenate(row)[:fewest] for row in rows]))
-    return outcomes

@@ -8,9 +8,10 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import secrets
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
+from qiskit_productlearn.compilation.compiler import Twirled
+from qiskit_productlearn.execution.providers import ProviderSampler, fetcher, with_memory
 from qiskit_productlearn.simulation.aer import SEED_STRIDE
 
 JOB_TAG = "qiskit-productlearn"
@@ -61,7 +64,16 @@ def sampler_for(backend: BackendV2) -> BaseSamplerV2:
         from qiskit_ibm_runtime import Sampler
 
         return Sampler(mode=backend)
-    return BackendSamplerV2(backend=backend)
+    return ProviderSampler(backend=backend)
+
+
+def unhidden(sampler: BaseSamplerV2) -> BaseSamplerV2:
+    """``sampler``, or for a plain ``BackendSamplerV2`` one that shows the provider's jobs."""
+    if type(sampler) is not BackendSamplerV2:
+        return sampler
+    own = ProviderSampler(backend=sampler.backend)
+    own._options = sampler.options
+    return own
 
 
 def _lookup(owner: Any, path: str) -> Any:
@@ -86,9 +98,15 @@ class Quirks:
     def __init__(self, sampler: BaseSamplerV2 | None, backend: BackendV2 | None) -> None:
         self._parts = [] if sampler is None else _parts(sampler)
         self._backend = backend
+        self._warned = False
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what :meth:`observe` has learned, so that a replay learns it in the same order."""
         self._granule = 0
         self._excess = 0
-        self._warned = False
+        self._excesses: set[int] = set()
+        self._floor = 0
 
     @property
     def local(self) -> bool:
@@ -98,16 +116,53 @@ class Quirks:
         )
 
     @property
+    def free(self) -> bool:
+        """Whether nothing stands between us and such a simulator, so that a lost job is no loss."""
+        return self.local and len(self._parts) == 1
+
+    @property
     def pure_only(self) -> bool:
         """Whether the sampler would draw a reset once for all shots."""
         return any(isinstance(part, StatevectorSampler) for part in self._parts)
 
     @property
-    def service(self) -> Any:
+    def fetch(self) -> Callable[[str], Any] | None:
         """What fetches an earlier job by its id, if anything."""
+        return self._service.job if self._service else fetcher(self._backend)
+
+    @property
+    def lists_jobs(self) -> bool:
+        """Whether :meth:`tagged` can be asked."""
+        return callable(getattr(self._service, "jobs", None)) and not self.local
+
+    def tagged(self, tag: str) -> list[Any]:
+        """The service's jobs with this tag."""
+        return list(self._service.jobs(job_tags=[tag]))
+
+    def job_tag(self, run: str) -> str | None:
+        """A tag for one job alone, if the sampler has room for it."""
+        room = [len(_own_tags(place)) < MAX_TAGS for place in self._option("options.environment")]
+        return f"pl-{run}-{secrets.token_hex(4)}" if room and all(room) else None
+
+    @property
+    def _service(self) -> Any:
         services = [*self._option("service"), *self._option("_service")]
         services.append(getattr(self._backend, "service", None))
         return next((service for service in services if hasattr(service, "job")), None)
+
+    @property
+    def job_circuits(self) -> float:
+        """The most settings of a job, where each is sent as a circuit of its own."""
+        backends = [part.backend for part in self._parts if isinstance(part, BackendSamplerV2)]
+        return min((backend.max_circuits or math.inf for backend in backends), default=math.inf)
+
+    @property
+    def twirled(self) -> Twirled | None:
+        """What the sampler twirls: the gates too, or the measurements alone, or nothing."""
+        options = self._option("options.twirling")
+        if any(twirling.enable_gates is True for twirling in options):
+            return "gates"
+        return "measure" if any(twirling.enable_measure is True for twirling in options) else None
 
     def check_options(self) -> None:
         """Refuse options under which a paid job would return no bits."""
@@ -127,14 +182,16 @@ class Quirks:
         if not self._excess:
             return shots
         # The rule is unknown: it may round to multiples, or add to the count.
-        if self._granule > self._excess:
-            return self._granule * math.ceil(shots / self._granule)
-        return shots + self._excess
+        added = shots + self._excess
+        if self._granule <= self._excess:
+            return added
+        rounded = self._granule * math.ceil(shots / self._granule)
+        return rounded if len(self._excesses) > 1 else max(rounded, added)
 
     @property
     def least_shots(self) -> int:
-        """The fewest shots that a setting gets, as far as the sampler's options tell."""
-        return self.billed(1) if self._option("options.twirling") else 1
+        """The fewest shots that a setting gets, as far as options and results tell."""
+        return self.billed(1) if self._option("options.twirling") else self._floor or 1
 
     def unsure(self, shots: int) -> bool:
         """Whether :meth:`billed` at least doubles ``shots`` on a guess from larger counts."""
@@ -145,6 +202,9 @@ class Quirks:
         """Learn how the sampler rounds."""
         if received >= asked:
             self._granule = math.gcd(self._granule, received)
+            if received >= 2 * asked:
+                self._floor = min(self._floor or received, received)
+            self._excesses.add(received - asked)
             self._excess = max(self._excess, received - asked)
 
     def independent_shots(self, mixed: bool) -> int:
@@ -186,20 +246,27 @@ class Quirks:
         return delay + DEFAULT_CIRCUIT_SECONDS
 
     @contextlib.contextmanager
-    def borrowed(self, rng: np.random.Generator, pubs: int, run: str) -> Iterator[bool]:
+    def borrowed(
+        self, rng: np.random.Generator, pubs: int, run: str, tag: str | None, fresh_twirls: int
+    ) -> Iterator[bool]:
         """Give the sampler a fresh seed and tags for one job, then restore its options.
 
         A fixed seed repeats the same random numbers in every job, which voids the error bars.
 
+        Args:
+            fresh_twirls: The shots of each setting, if each is to have a randomisation of its own
+                under twirling; else 0.
+
         Yields:
-            Whether a seed was replaced. Simulators read it only when the job starts.
+            Whether something was replaced that the sampler reads only when the job starts.
         """
         with contextlib.ExitStack() as stack:
             # Looked up under the lock, since another run may have replaced them for the moment.
             with _BORROWING:
                 seeds = [seed for part in self._parts if (seed := self._fixed_seed(part))]
                 environments = self._option("options.environment")
-                if seeds or environments:
+                hiding = [part for part in self._parts if _hides_jobs(part)]
+                if seeds or environments or hiding:
                     stack.enter_context(_BORROWING)
             for owner, name, fixed in seeds:
                 fresh = np.random.default_rng([abs(int(fixed)), int(rng.integers(2**62))])
@@ -211,10 +278,28 @@ class Quirks:
                     self._warn_unseeded()
                 stack.enter_context(_replaced(owner, name, value))
             for environment in environments:
-                own = environment.job_tags if isinstance(environment.job_tags, list) else []
-                tags = own + [JOB_TAG, f"productlearn-{run}"][: max(0, MAX_TAGS - len(own))]
-                stack.enter_context(_replaced(environment, "job_tags", tags))
-            yield bool(seeds)
+                own = _own_tags(environment)
+                ours = [JOB_TAG, f"productlearn-{run}", *filter(None, [tag])]
+                ours = ours[max(0, len(own) + len(ours) - MAX_TAGS) :]
+                stack.enter_context(_replaced(environment, "job_tags", own + ours))
+            for twirling in self._option("options.twirling") if fresh_twirls else ():
+                if True in (twirling.enable_gates, twirling.enable_measure):
+                    stack.enter_context(_replaced(twirling, "shots_per_randomization", 1))
+                    stack.enter_context(_replaced(twirling, "num_randomizations", fresh_twirls))
+            for part in hiding:
+                stack.enter_context(_replaced(part, "_backend", with_memory(part.backend, rng)))
+            for adapter in self._http_adapters() if environments else ():
+                stack.enter_context(
+                    _replaced(adapter, "max_retries", _reads_only(adapter.max_retries))
+                )
+            yield bool(seeds or hiding)
+
+    def _http_adapters(self) -> list[Any]:
+        """Those of Runtime's client. They repeat a submission after a 5xx, and both may run."""
+        clients = getattr(self._service, "_api_clients", {}).values()
+        sessions = [client._session for client in clients if hasattr(client, "_session")]
+        adapters = [part for session in sessions for part in session.adapters.values()]
+        return [part for part in adapters if hasattr(part, "max_retries")]
 
     def _fixed_seed(self, part: Any) -> tuple[Any, str, int] | None:
         """The object and attribute that set a sampler's seed, and the integer in force."""
@@ -232,7 +317,7 @@ class Quirks:
         else:
             return None
         fixed = [seed for seed in seeds if isinstance(seed, int | np.integer)]
-        return (owner, name, int(fixed[0])) if fixed else None
+        return (owner, name, int(fixed[0])) if fixed and hasattr(owner, name) else None
 
     def _warn_unseeded(self) -> None:
         if not self._warned:
@@ -253,6 +338,22 @@ class Quirks:
         """The values that the sampler and those it wraps have set at a dotted ``path``."""
         values = {id(value): value for part in self._parts if (value := _lookup(part, path))}
         return list(values.values())
+
+
+def _own_tags(environment: Any) -> list[str]:
+    return environment.job_tags if isinstance(environment.job_tags, list) else []
+
+
+def _reads_only(retries: Any) -> Any:
+    """The same HTTP retries in their plain form, which never repeats a POST that was sent."""
+    from urllib3 import Retry
+
+    kept = ("total", "connect", "backoff_factor", "status_forcelist")
+    return Retry(**{name: getattr(retries, name) for name in kept})
+
+
+def _hides_jobs(part: Any) -> bool:
+    return isinstance(part, BackendSamplerV2) and not isinstance(part, ProviderSampler)
 
 
 @contextlib.contextmanager

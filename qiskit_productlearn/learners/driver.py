@@ -9,7 +9,10 @@ import numpy as np
 from tqdm import tqdm
 
 from qiskit_productlearn._checks import check_count
+from qiskit_productlearn._storage import Report
+from qiskit_productlearn.execution.runner import Diverged, Runner
 from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.protocol.assumptions import add_calibration
 from qiskit_productlearn.protocol.batch import Batch
 from qiskit_productlearn.protocol.budget import Budget, OutOfShots
@@ -31,6 +34,10 @@ MAX_FLIP_RATE = 0.4
 # Without ``max_shots``, a correction that multiplies the shots by more than this is refused.
 MAX_MITIGATION_OVERHEAD = 200
 
+UNFLIPPED_CAVEAT = (
+    "The checkpoint is of format version 1, so the bounds assume a symmetric readout."
+)
+
 BAR_FORMAT = "{desc}{n:,} shots{postfix} [{elapsed}]"
 BUDGET_BAR_FORMAT = "{desc}|{bar}| {n:,} of at most {total:,} shots{postfix} [{elapsed}]"
 
@@ -46,6 +53,9 @@ def drive(
 ) -> T:
     """Run a planner to its end, after the readout calibration if the source asks for one.
 
+    A checkpoint with a result needs no planner. If the plan leaves the stored batches, they are set
+    aside and it starts again, with them in ``run.earlier``.
+
     Args:
         problem: The learner's name under ``"learner"``, and the options that shape its batches,
             as JSON values. A checkpoint belongs to one problem.
@@ -60,36 +70,76 @@ def drive(
             if callback is not None:
                 callback(step)
 
-        def whole() -> Planner[T]:
+        def whole(run: Run) -> Planner[T]:
             if calibrating:
                 yield from _calibrate(run, calibrating, source.max_shots is not None)
             return (yield from with_flips(run, plan(run)))
 
-        run = Run(
-            source.num_qubits,
-            runner.planner_rng,
-            budget=Budget(shots_left=runner.shots_left, least_shots=runner.least_shots),
-            listener=listener,
-            coupling=source._platform.coupling(),
-            exact_readout=not source._platform.paid,
-        )
-        planner = whole()
-        try:
-            batch = next(planner)
-            while True:
-                bits = runner.run(batch, run.budget.spendable)
-                run.budget.usage, run.budget.shots_left = runner.usage, runner.shots_left
-                bar.set_postfix_str(f"jobs: {run.budget.usage.jobs}", refresh=False)
-                bar.update(min(run.budget.usage.shots, bar.total or math.inf) - bar.n)
-                batch = planner.throw(OutOfShots()) if bits is None else planner.send(bits)
-        except StopIteration as finished:
-            return finished.value
-        except OutOfShots:
-            raise ValueError(
-                f"max_shots={source.max_shots} is too small for {problem.get('learner')}: after "
-                f"{run.budget.usage.shots:,} shots it has no answer yet, and its next job needs "
-                f"at least {batch.total_shots + run.budget.reserve:,} more"
-            ) from None
+        stored: Any = _stored_result(runner, source.max_shots)
+        while stored is None:
+            run = Run(
+                source.num_qubits,
+                runner.planner_rng,
+                budget=Budget(runner.usage, runner.shots_left, least_shots=runner.least_shots),
+                listener=listener,
+                coupling=source._platform.coupling(),
+                exact_readout=source._platform.noiseless,
+                earlier=runner.earlier(),
+            )
+            if run.flips_bases and not calibrating and runner.predates_flips:
+                run.exact_readout = True
+                run.caveat(UNFLIPPED_CAVEAT)
+            try:
+                result = _follow(whole(run), run, runner, bar)
+            except Diverged:
+                runner.restart()
+            except OutOfShots as shortage:
+                raise ValueError(
+                    f"max_shots={source.max_shots} is too small for {problem.get('learner')}: "
+                    f"{shortage}"
+                ) from None
+            else:
+                if isinstance(result, LearnerResult):
+                    held_back = run.budget.cut_short or result.stop_reason == "max_shots"
+                    runner.journal.add_result(result, source.max_shots if held_back else None)
+                return result
+        for step in stored.history:
+            listener(step)
+        return stored
+
+
+def _follow(planner: Planner[T], run: Run, runner: Runner, bar: tqdm) -> T:
+    """Answer a planner's batches until it returns."""
+    try:
+        batch = next(planner)
+        while True:
+            bits = runner.run(batch, run.budget.spendable)
+            run.budget.usage, run.budget.shots_left = runner.usage, runner.shots_left
+            run.budget.least_shots = runner.least_shots
+            bar.set_postfix_str(f"jobs: {run.budget.usage.jobs}", refresh=False)
+            bar.update(min(run.budget.usage.shots, bar.total or math.inf) - bar.n)
+            batch = planner.throw(OutOfShots()) if bits is None else planner.send(bits)
+    except StopIteration as finished:
+        runner.check_replayed()
+        return finished.value
+    except OutOfShots:
+        runner.check_replayed()
+        raise OutOfShots(
+            f"after {run.budget.usage.shots:,} shots it has no answer yet, and its next job needs "
+            f"at least {batch.total_shots + run.budget.reserve:,} more"
+        ) from None
+
+
+def _stored_result(runner: Runner, max_shots: int | None) -> Report | None:
+    """The result that the checkpoint holds, or that its shots show if it is of version 1."""
+    journal = runner.journal
+    if journal.ending is not None or {entry.version for entry in journal.entries} != {1}:
+        return journal.result(max_shots)
+    # It builds the learners' results, and they import this module.
+    from qiskit_productlearn.learners.product.recovery import recover
+
+    runner.collect_stored()
+    return recover(journal, max_shots)
 
 
 def first_calibration_shots(source: StateSource, problem: Mapping[str, Any]) -> int:

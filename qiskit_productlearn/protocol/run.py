@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -41,6 +41,13 @@ class Progress(Storable):
     interval: tuple[float, float] | None = None
 
 
+class Measured(NamedTuple):
+    """Raw shots of the state: (settings, n, 2) ``bases``, and (settings, shots, n) ``bits``."""
+
+    bases: np.ndarray
+    bits: np.ndarray
+
+
 @dataclass
 class Run:
     """The state of one learner call.
@@ -49,6 +56,8 @@ class Run:
         readout: The calibration, when the readout is mitigated.
         coupling: The qubits that share a gate in the user's circuit, before routing, if known.
         exact_readout: Whether the source is known to misread nothing.
+        earlier: Stored shots that an earlier plan chose, and that the budget counts already. They
+            may steer a search, and no interval may rest on them.
         caveats: Why the result will not be rigorous, in sentences for its notes.
         refuted: Whether the data have shown that an assumption of every bound is false.
     """
@@ -61,6 +70,7 @@ class Run:
     listener: Callable[[Progress], object] | None = None
     coupling: Coupling | None = None
     exact_readout: bool = True
+    earlier: tuple[Measured, ...] = ()
     caveats: list[str] = field(default_factory=list)
     refuted: bool = False
 

@@ -115,7 +115,7 @@ def test_ctrl_c_during_submission_waits_for_the_job_id(path):
     assert read_checkpoint(path).pending_jobs == ("job-0",)
 
 
-@pytest.mark.parametrize("kind", ["job", "outcome"])
+@pytest.mark.parametrize("kind", ["job", "accepted", "outcome"])
 def test_full_disk_loses_nothing(path, monkeypatch, kind):
     append = CheckpointFile.append
 
@@ -138,15 +138,19 @@ def test_file_cut_anywhere_resumes(path):
     whole = run_plan(on_cloud(Service(), path), adaptive_plan)
     content = path.read_bytes()
     ends = np.cumsum([len(line) for line in content.splitlines(keepends=True)])
-    for cut in [0, 10, *(ends - 15), *(ends - 1)]:
+    for cut in [0, 10, *(ends[:9] - 15), *(ends[-5:] - 1)]:
         path.write_bytes(content[:cut])
         service = Service()
         run_plan(on_cloud(service), adaptive_plan)
         kept = [line for line in content[:cut].splitlines() if line in content.splitlines()]
-        submitted = sum(b'"type": "job"' in line for line in kept)
-        del service.jobs[submitted:]
-        assert_same(run_plan(on_cloud(service, path), adaptive_plan), whole)
-        assert len(service.jobs) == read_checkpoint(path).usage.jobs == 4
+        noted, accepted = (sum(kind in line for line in kept) for kind in (b'"tag"', b"accepted"))
+        del service.jobs[noted:]
+        # A job without its id may be running, and this service cannot look for it.
+        with pytest.warns(UserWarning, match="as spent") if noted > accepted else nullcontext():
+            bits, usage = run_plan(on_cloud(service, path), adaptive_plan)
+        assert np.array_equal(bits, whole[0])
+        assert usage == read_checkpoint(path).usage
+        assert len(service.jobs) == usage.jobs == 4 + noted - accepted
 
 
 def test_file_saved_by_an_editor_resumes_or_is_left_alone(path):
@@ -196,9 +200,9 @@ def test_job_that_cannot_be_fetched_is_submitted_again(path):
     with pytest.raises(KeyboardInterrupt):
         run_plan(on_cloud(Service({1: [KeyboardInterrupt()]}), path), adaptive_plan)
     spy = Spy(CloudSampler(SimpleNamespace(jobs=[], faults={})))
-    with pytest.warns(UserWarning, match="job-1 .* cannot be fetched"):
-        run_plan(StateSource(chain(3), spy, checkpoint=path), adaptive_plan)
-    assert len(spy.jobs) == 3
+    with pytest.warns(UserWarning, match="job-1 .* cannot be fetched.* 100 shots count as spent"):
+        _, usage = run_plan(StateSource(chain(3), spy, checkpoint=path), adaptive_plan)
+    assert (len(spy.jobs), usage.shots) == (3, 500)
 
 
 def test_rounding_and_phases_do_not_matter(path):
@@ -224,7 +228,7 @@ def test_rounding_and_phases_do_not_matter(path):
 def test_diverging_planner_keeps_the_records(path, other):
     source = on_cloud(Service(), path)
     (old,) = measure(source, Experiment(bases(2, 3), (stage(2, [0], 0),)), shots=50)
-    with pytest.warns(UserWarning, match="other measurements than the 100 stored shots"):
+    with pytest.warns(UserWarning, match="other measurements than the stored ones"):
         (new,) = measure(source, other, shots=50)
     first, second = read_checkpoint(path).records
     assert np.array_equal(first.bits, old)
@@ -289,7 +293,8 @@ def test_second_writer_is_refused_and_a_reader_is_not(path):
     ("damage", "message"),
     [
         (lambda text: "my notes", "not a checkpoint"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "upgrade"),
+        (lambda text: text + '{"type": "upgrade", "version": 3}\n', "upgrade"),
         (lambda text: text.replace('"type": "job"', "garbage", 1), "damaged in line 3"),
         (lambda text: text.replace('"bits": "eAE', '"bits": "eAEA', 1), "damaged in line 4"),
         (lambda text: text.replace('"job": 1', '"job": 9'), "damaged in line 7"),

@@ -118,7 +118,7 @@ def test_a_bad_return_is_named_and_nothing_is_lost(spoil, words):
         run_plan(source, plan)
     assert caught.value.returned is returns[1]
     assert np.array_equal(run_plan(source, plan), returns[0])
-    assert len(returns) == 3
+    assert len(returns) == source.measurements().usage.jobs == 3
 
 
 @pytest.mark.parametrize("convert", [np.ndarray.tolist, np.float32, np.bool_, np.uint8])

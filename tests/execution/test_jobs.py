@@ -8,8 +8,8 @@ from qiskit_ibm_runtime import Sampler, exceptions
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_productlearn.estimation.fidelity import measure_fidelity
-from qiskit_productlearn.execution import jobs, runner, samplers
-from qiskit_productlearn.execution.jobs import ExecutionError
+from qiskit_productlearn.execution import packing, samplers
+from qiskit_productlearn.execution.faults import ExecutionError
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
 from tests.support import (
@@ -27,11 +27,6 @@ from tests.support import (
 
 FAILED = exceptions.RuntimeJobFailureError("internal error")
 EXPIRED = exceptions.RuntimeJobTimeoutError("timed out")
-
-
-@pytest.fixture(autouse=True)
-def _no_pauses(monkeypatch):
-    monkeypatch.setattr(jobs, "RETRY_SECONDS", (0,) * len(jobs.RETRY_SECONDS))
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +47,7 @@ def test_transient_faults_are_retried(faults, submitted, undisturbed):
     bits, usage = run_plan(StateSource(chain(3), CloudSampler(service)), adaptive_plan)
     assert len(service.jobs) == submitted
     assert np.array_equal(bits, undisturbed[0])
-    assert usage == undisturbed[1]
+    assert usage == Usage(100 * submitted, 5 * submitted, submitted)
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -63,7 +58,7 @@ def test_transient_faults_are_retried(faults, submitted, undisturbed):
         ({1: [exceptions.RuntimeInvalidStateError("cancelled")]}, "job-1 was cancelled", 2, 5),
         ({1: [exceptions.RuntimeJobMaxTimeoutError("long")]}, "job-1 used up its QPU time", 2, 5),
         ({1: [EXPIRED] * 6}, "job-1 has not answered", 2, 4),
-        ({1: [exceptions.IBMNotAuthorizedError("expired")]}, "job-1 failed", 2, 4),
+        ({1: [exceptions.IBMNotAuthorizedError("expired")]}, "job-1 could not be collected", 2, 4),
     ],
 )
 def test_lasting_faults_name_the_job_and_resume(
@@ -71,7 +66,8 @@ def test_lasting_faults_name_the_job_and_resume(
 ):
     service, path = Service(faults), tmp_path / "run" if on_disk else None
     source = StateSource(chain(3), CloudSampler(service), checkpoint=path)
-    with pytest.raises(ExecutionError, match=f"{message}.* 100 shots so far.*resume") as error:
+    spent = 100 * (before if after > 4 else 1)
+    with pytest.raises(ExecutionError, match=f"{message}.* {spent} shots so far.*resume") as error:
         run_plan(source, adaptive_plan)
     assert error.value.job_id == message.split()[0]
     assert len(service.jobs) == before
@@ -86,11 +82,15 @@ def test_job_cancelled_while_nobody_waited_is_submitted_again():
     source = StateSource(chain(3), CloudSampler(service))
     with pytest.raises(KeyboardInterrupt):
         run_plan(source, adaptive_plan)
-    assert run_plan(source, adaptive_plan)[1].jobs == 4
+    assert run_plan(source, adaptive_plan)[1].jobs == len(service.jobs) == 5
 
 
-@pytest.mark.parametrize(("status", "refusals", "calls"), [(503, 2, 3), (503, 99, 6), (400, 1, 1)])
-def test_refused_submissions(status, refusals, calls):
+@pytest.mark.parametrize(
+    ("status", "refusals", "calls", "spent"),
+    [(429, 2, 3, 1), (429, 99, 6, 0), (400, 1, 1, 0), (-1, 2, 3, 3), (503, 99, 3, 3)],
+)
+@pytest.mark.filterwarnings("ignore:a job got no reply")
+def test_only_a_clear_refusal_is_free(status, refusals, calls, spent):
     class Busy(BaseSamplerV2):
         calls = 0
 
@@ -104,12 +104,14 @@ def test_refused_submissions(status, refusals, calls):
                 raise exceptions.IBMRuntimeError("Failed to run program") from None
 
     sampler = Busy()
+    source = StateSource(chain(2), sampler)
     if calls > refusals:
-        measure(StateSource(chain(2), sampler), Experiment(bases(1, 2)))
+        measure(source, Experiment(bases(1, 2)), shots=10)
     else:
         with pytest.raises(ExecutionError, match="could not be submitted"):
-            measure(StateSource(chain(2), sampler), Experiment(bases(1, 2)))
+            measure(source, Experiment(bases(1, 2)), shots=10)
     assert sampler.calls == calls
+    assert source.measurements().usage == Usage(10 * spent, spent, spent)
 
 
 def test_short_job_is_topped_up():
@@ -151,7 +153,7 @@ def test_large_batches_are_split(shots, limit, monkeypatch):
 
 
 def test_large_payloads_are_split(monkeypatch):
-    monkeypatch.setattr(runner, "MAX_JOB_BYTES", 3000)
+    monkeypatch.setattr(packing, "MAX_JOB_BYTES", 3000)
     spy = Spy(SamplerV2())
     (bits,) = measure(StateSource(chain(3), spy), Experiment(bases(100, 3)), shots=2)
     assert bits.shape == (100, 2, 3)
@@ -182,7 +184,7 @@ def test_cap_holds_when_the_sampler_rounds_up(sampler, cap):
 
     source = StateSource(chain(2), sampler(), max_shots=cap)
     estimate, usage = run_plan(source, plan)
-    assert cap - 64 < usage.shots <= cap
+    assert cap - 4 * 64 < usage.shots <= cap
     assert usage.shots == sum(r.bits[..., 0].size for r in source.measurements().records)
     assert estimate.error < 0.15
 

@@ -115,6 +115,16 @@ def test_shared_value_is_sent_again_when_every_copy_is_lost(client):
     assert shared.map(pow, range(3)) == [1, 2, 4]
 
 
+def test_adaptive_cluster_without_a_worker_gets_one():
+    address = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **address) as cluster,
+        Client(cluster, set_as_default=False, timeout=3) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="50ms")
+        assert Shared(client, 2).map(pow, range(3)) == [1, 2, 4]
+
+
 def test_map_keeps_order_and_passes_errors_on(client):
     with ProcessPoolExecutor(2) as processes:
         for executor in (None, processes, client):

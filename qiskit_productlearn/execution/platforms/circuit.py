@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import io
 import warnings
@@ -20,6 +21,7 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_productlearn.checkpoints.file import CheckpointError, Line, compress, expand
 from qiskit_productlearn.checkpoints.fingerprint import fingerprint
 from qiskit_productlearn.checkpoints.journal import MAX_CIRCUIT_BYTES, Journal
+from qiskit_productlearn.compilation import device
 from qiskit_productlearn.compilation.compiler import (
     STANDARD_GATES,
     Compiler,
@@ -30,10 +32,17 @@ from qiskit_productlearn.compilation.compiler import (
 )
 from qiskit_productlearn.compilation.coupling import is_routed, shared_gates
 from qiskit_productlearn.compilation.preparation import STANDARD_OPERATIONS, prepare
+from qiskit_productlearn.execution.faults import ExecutionError
 from qiskit_productlearn.execution.jobs import Jobs
 from qiskit_productlearn.execution.platforms.interface import Platform
 from qiskit_productlearn.execution.runner import Runner
-from qiskit_productlearn.execution.samplers import Quirks, is_fake, own_backend, sampler_for
+from qiskit_productlearn.execution.samplers import (
+    Quirks,
+    is_fake,
+    own_backend,
+    sampler_for,
+    unhidden,
+)
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.run import Coupling
 from qiskit_productlearn.simulation.noise import Noise
@@ -47,6 +56,10 @@ JOB_SECONDS = 2.0
 
 class CircuitPlatform(Platform):
     """The arguments are those of :class:`StateSource`.
+
+    Args:
+        resuming: Whether a checkpoint may hold the compiled preparation. It is then no error yet
+            that the device has lost the qubits to compile it again.
 
     Attributes:
         preparation: The user's circuit, without its final measurements.
@@ -65,27 +78,43 @@ class CircuitPlatform(Platform):
         noise_model: NoiseModel | None,
         mitigate_readout: bool,
         executor: Executor | None,
+        resuming: bool,
     ) -> None:
-        if sampler is not None and backend is None and routed_target(own_backend(sampler)):
+        named = backend is not None
+        if sampler is not None and backend is None:
             backend = own_backend(sampler)
+        # Checkpoints know a sampler's own backend by name only if it has a coupling map.
+        self._backend_name = backend.name if backend and (named or routed_target(backend)) else None
         if sampler is None and backend is not None and noise_model is None and not is_fake(backend):
             sampler = sampler_for(backend)
         if sampler is not None and executor is not None:
             warnings.warn("executor is unused: it serves the default simulator only", stacklevel=3)
-        self._sampler = sampler
+        self._sampler = None if sampler is None else unhidden(sampler)
         self._backend = backend
         self._noise_model = noise_model
         self._executor = executor
         self._return_home = mitigate_readout
         self.paid = sampler is not None
+        self.noiseless = sampler is None and backend is None and noise_model is None
         self.name = "Aer" if sampler is None else type(sampler).__name__
         self.name += "" if backend is None else f" for {backend.name}"
 
-        self.preparation = prepare(circuit, qubits)
+        self.preparation = prepare(
+            circuit, qubits, backend.operation_names if sampler and backend else ()
+        )
         self.num_qubits = len(self.preparation.qubits)
         self._routed = is_routed(circuit)
         self._gates = _gate_set(sampler, backend, noise_model)
-        self.root = compile_preparation(self.preparation, self._gates, backend, pass_manager)
+        self._uncompilable: ValueError | None = None
+        try:
+            self.root = compile_preparation(self.preparation, self._gates, backend, pass_manager)
+        except ValueError as error:
+            if not (resuming and routed_target(backend)):
+                raise
+            self._uncompilable = error
+            self.root = compile_preparation(self.preparation, STANDARD_GATES, None, None)
+        else:
+            _warn_of_dead_parts(self._dead_parts(self.root))
         self._mixed = not RANDOM_OPERATIONS.isdisjoint(self.root.circuit.count_ops())
         if self._mixed and self.quirks().pure_only:
             raise ValueError(
@@ -104,16 +133,19 @@ class CircuitPlatform(Platform):
             "circuit": fingerprint(self.preparation.circuit),
             "noise_model": fingerprint(self._noise_model),
             "qubits": list(self.preparation.qubits),
-            "backend": None if self._backend is None else self._backend.name,
+            "backend": self._backend_name,
         }
 
     def compiled(self) -> Line | None:
         """The preparation as it is laid out on a device."""
         if routed_target(self._backend) is None:
             return None
+        if self._uncompilable is not None:
+            raise self._uncompilable
         buffer = io.BytesIO()
         qpy.dump(self.root.circuit, buffer)
-        return {"qpy": compress(buffer.getvalue()), "places": self.root.places}
+        dead = sorted(self._dead_parts(self.root))
+        return {"qpy": compress(buffer.getvalue()), "places": self.root.places, "dead": dead}
 
     def coupling(self) -> Coupling | None:
         """The pairs of learned qubits that share a gate, unless the user's circuit was routed."""
@@ -142,15 +174,52 @@ class CircuitPlatform(Platform):
 
     def runner(self, journal: Journal, max_shots: int | None) -> Runner:
         """What answers the batches of one learner call."""
-        root = _stored_root(journal) or self.root
-        compiler = Compiler(root, self._gates, routed_target(self._backend), self._return_home)
+        root, objection = self.root, None
+        if stored := _stored_root(journal):
+            root, objection = self._on_todays_device(stored, journal)
+        elif self._uncompilable is not None:
+            raise self._uncompilable
         quirks = self.quirks()
+        target = None if self._backend is None else self._backend.target
+        compiler = Compiler(root, self._gates, target, self._return_home, quirks.twirled)
         engine: Simulator | Jobs
         if self._sampler is not None:
-            engine = Jobs(self._sampler, quirks, journal)
+            engine = Jobs(self._sampler, quirks, journal, root.circuit.num_clbits)
         else:
             engine = self.simulator if root is self.root else self._simulator_for(root)
-        return Runner(journal, compiler, engine, quirks, max_shots, self._mixed)
+        return Runner(
+            journal, compiler, engine, quirks, max_shots, self._mixed, objection=objection
+        )
+
+    def _dead_parts(self, root: Segment) -> set[device.Part]:
+        if (target := routed_target(self._backend)) is None:
+            return set()
+        wires = root.places[: self.num_qubits]
+        return device.dead_parts_under(root.circuit, wires, target)
+
+    def _on_todays_device(
+        self, root: Segment, journal: Journal
+    ) -> tuple[Segment, ExecutionError | None]:
+        """A stored layout without the ancillas that have died, and why it cannot run, if so."""
+        if (target := routed_target(self._backend)) is None:
+            return root, None
+        home, dead = root.places[: self.num_qubits], self._dead_parts(root)
+        # Version 1 does not say which parts were dead from the start.
+        known = set(map(tuple, journal.header["compiled"].get("dead", dead)))
+        unread = {(wire,) for wire in home if not target.instruction_supported("measure", (wire,))}
+        lost = device.describe(unread | (dead - known)) or device.misfit(root.circuit, target)
+        if lost:
+            return root, ExecutionError(
+                f"the stored run needs {lost}, now out of service. Other qubits would hold another "
+                "noisy state, so wait until the device has recovered, or start a new checkpoint"
+            )
+        if dead != self._dead_parts(self.root):
+            _warn_of_dead_parts(dead)
+        working = device.working_qubits(target, home) or root.places
+        spare = [qubit for qubit in root.places[self.num_qubits :] if qubit in working]
+        if len(home) + len(spare) < len(root.places):
+            root = dataclasses.replace(root, places=(*home, *spare))
+        return root, None
 
     @functools.cached_property
     def simulator(self) -> Simulator:
@@ -165,6 +234,15 @@ class CircuitPlatform(Platform):
         return Simulator(root, self.num_qubits, noise, self._executor)
 
 
+def _warn_of_dead_parts(parts: set[device.Part]) -> None:
+    if parts:
+        warnings.warn(
+            f"the circuit is laid over {device.describe(parts)}, which the backend reports as "
+            "dead. It will not prepare the state that is meant",
+            stacklevel=4,
+        )
+
+
 def _stored_root(journal: Journal) -> Segment | None:
     """The layout of an earlier call. Today's calibration data might choose other qubits."""
     compiled = journal.header.get("compiled")
@@ -174,8 +252,9 @@ def _stored_root(journal: Journal) -> Segment | None:
         (circuit,) = qpy.load(io.BytesIO(expand(compiled["qpy"], MAX_CIRCUIT_BYTES)))
         places = tuple(map(int, compiled["places"]))
     except Exception as error:
-        path = journal.file.path if journal.file else "the checkpoint"
-        raise CheckpointError(f"the compiled circuit in {path} cannot be read: {error}") from None
+        raise CheckpointError(
+            f"the compiled circuit in {journal.name} cannot be read: {error}"
+        ) from None
     return Segment(None, circuit, tuple(range(circuit.num_qubits)), places)
 
 
@@ -184,7 +263,8 @@ def _gate_set(
 ) -> frozenset[str]:
     """The gates of circuits that need no routing."""
     if backend is not None:
-        native = frozenset(backend.operation_names).intersection(STANDARD_OPERATIONS)
+        # A provider's own gates are reached through the equivalences that it registers.
+        native = frozenset(backend.operation_names)
         return native & STANDARD_GATES if isinstance(backend, AerSimulator) else native
     if noise_model is None:
         return SIMULATOR_GATES if sampler is None else STANDARD_GATES

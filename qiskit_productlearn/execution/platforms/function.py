@@ -13,7 +13,7 @@ from qiskit_productlearn.checkpoints.file import Line
 from qiskit_productlearn.checkpoints.fingerprint import fingerprint
 from qiskit_productlearn.checkpoints.journal import Journal
 from qiskit_productlearn.compilation.compiler import STANDARD_GATES, Compiler, Pub, Segment
-from qiskit_productlearn.execution.jobs import BadReturnError
+from qiskit_productlearn.execution.faults import BadReturnError
 from qiskit_productlearn.execution.platforms.interface import Platform
 from qiskit_productlearn.execution.runner import Runner
 from qiskit_productlearn.execution.samplers import MAX_JOB_SHOTS
@@ -70,7 +70,9 @@ class FunctionPlatform(Platform):
         """The most shots of one call, which bounds its memory."""
         return MAX_JOB_SHOTS
 
-    def run(self, pubs: Sequence[Pub], shots: int, rng: np.random.Generator) -> list[np.ndarray]:
+    def run(
+        self, pubs: Sequence[Pub], shots: int, rng: np.random.Generator, progress: object = None
+    ) -> list[np.ndarray]:
         """Make one call."""
         (pub,) = pubs
         if pub.segment.parent is not None or len(pub.wires) != self.num_qubits:

@@ -19,12 +19,14 @@ class Platform(ABC):
         name: What the state is measured on, in words.
         entangles: Whether it can apply gates on several qubits before it measures.
         paid: Whether its shots are worth keeping, unlike those of the default simulator.
+        noiseless: Whether it is known to make no error at all.
     """
 
     num_qubits: int
     name: str
     entangles: bool
     paid: bool
+    noiseless = False
 
     @abstractmethod
     def identity(self) -> Line:

@@ -1,0 +1,179 @@
+"""Backends of other providers, and samplers that need particular gates."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit import Measure, Parameter
+from qiskit.circuit.library import RGate, RXXGate, RZGate
+from qiskit.primitives import BackendSamplerV2
+from qiskit.providers import BackendV2, JobError, JobStatus, Options
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import DensityMatrix, Statevector
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import Sampler
+
+from qiskit_productlearn import ExecutionError, StateSource, examples, learn_product_state
+from qiskit_productlearn.protocol.batch import Experiment, Usage
+from tests.support import (
+    Spy,
+    adaptive_plan,
+    assert_sampled,
+    assert_state,
+    bases,
+    chain,
+    marginal,
+    measure,
+    run_plan,
+    stage,
+)
+
+
+class Ions(BackendV2):
+    """All-to-all, with its own gates. ``faults`` maps a job's number to what its result raises."""
+
+    def __init__(self, max_circuits=None, memory=False, faults=None):
+        super().__init__(name="ions")
+        self._max_circuits, self._memory, self._faults = max_circuits, memory, faults or {}
+        self._target = Target(num_qubits=6)
+        angle, phase = Parameter("angle"), Parameter("phase")
+        for operation in (RZGate(angle), RGate(angle, phase), RXXGate(angle), Measure()):
+            self._target.add_instruction(operation)
+        self.jobs, self.shots = [], 0
+
+    target = property(lambda self: self._target)
+    max_circuits = property(lambda self: self._max_circuits)
+
+    @classmethod
+    def _default_options(cls):
+        return Options(shots=100, memory=False)
+
+    def run(self, circuits, shots, memory=False, seed_simulator=None):
+        assert len(circuits) <= (self.max_circuits or len(circuits))
+        assert all(set(circuit.count_ops()) <= set(self.target) for circuit in circuits)
+        number, errors = len(self.jobs), list(self._faults.get(len(self.jobs), ()))
+        options = {"memory": memory and self._memory, "seed_simulator": 10**7 * number}
+        result = AerSimulator().run(circuits, shots=shots, **options).result()
+
+        def answer():
+            if errors:
+                raise errors.pop(0)
+            return result
+
+        self.shots += len(circuits) * shots
+        self.jobs.append(SimpleNamespace(job_id=lambda: f"ion-{number}", result=answer))
+        return self.jobs[-1]
+
+    def retrieve_job(self, job_id):
+        return {job.job_id(): job for job in self.jobs}[job_id]
+
+
+WAYS = {
+    "backend": lambda backend: {"backend": backend},
+    "sampler": lambda backend: {"sampler": BackendSamplerV2(backend=backend)},
+    "wrapped": lambda backend: {
+        "sampler": Spy(BackendSamplerV2(backend=backend)),
+        "backend": backend,
+    },
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("memory", [False, True])
+def test_counts_alone_give_the_right_shots(way, memory):
+    # The user's own classical bits come before those of the wires.
+    circuit = QuantumCircuit(4, 2).compose(chain(4))
+    circuit.measure(3, 1)
+    circuit.x(3)
+    source = StateSource(circuit, qubits=[2, 0, 1], **WAYS[way](Ions(memory=memory)))
+    settings = bases(2, 3)
+    (bits,) = measure(source, Experiment(settings), shots=1500)
+    rho = marginal(Statevector(chain(4)), [2, 0, 1])
+    # Sorted shots would spoil each part.
+    assert_sampled(bits[:, :500], settings, rho)
+    assert_sampled(bits[:, 500:], settings, rho)
+    (ones,) = measure(source, Experiment(np.eye(2)[[[1, 0, 1]]] + 0j, prepare=False), shots=3)
+    assert (ones == [True, False, True]).all()
+
+
+def test_ghz_from_counts_is_no_product_state():
+    result = learn_product_state(StateSource(examples.ghz(2), backend=Ions()), epsilon=0.1, seed=1)
+    assert result.fidelity == pytest.approx(0.5, abs=0.15)
+    assert result.opt_interval[0] <= 0.5 <= result.opt_interval[1]
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_providers_own_jobs_are_counted_and_waited_for(way):
+    backend = Ions(max_circuits=2, faults={1: [ConnectionError(), TimeoutError()]})
+    _, usage = run_plan(StateSource(chain(3), **WAYS[way](backend)), adaptive_plan)
+    assert usage == Usage(backend.shots, 20, len(backend.jobs)) == Usage(400, 20, 12)
+
+
+@pytest.mark.parametrize("way", ["backend", "sampler"])
+def test_a_queued_job_is_fetched_by_the_providers_id(way, tmp_path):
+    def learn(backend, **options):
+        return run_plan(StateSource(chain(3), **WAYS[way](backend), **options), adaptive_plan)
+
+    backend = Ions(memory=True, faults={2: [ConnectionError()] * 6})
+    with pytest.raises(ExecutionError, match="has not answered") as error:
+        learn(backend, checkpoint=tmp_path / "run")
+    assert error.value.job_id == "ion-2"
+    bits, usage = learn(backend, checkpoint=tmp_path / "run")
+    assert usage.jobs == len(backend.jobs) == 4
+    assert np.array_equal(bits, learn(Ions(memory=True))[0])
+
+
+def test_a_failed_job_is_told_from_an_unreachable_one():
+    unreachable = JobError("no result")
+    unreachable.__cause__ = ConnectionError()
+    backend = Ions(faults={0: [unreachable], 1: [JobError("laser unlocked")]})
+    _, usage = run_plan(StateSource(chain(3), backend=backend), adaptive_plan)
+    assert usage == Usage(backend.shots, 25, 5)
+
+
+def test_a_handle_that_keeps_its_network_error_is_not_waited_on_for_ever():
+    class Forgetful(Spy):
+        def run(self, pubs, *, shots=None):
+            job = super().run(pubs, shots=shots)
+            if len(self.jobs) > 1:
+                return job
+            return SimpleNamespace(result=broken, status=lambda: JobStatus.ERROR)
+
+    def broken():
+        raise ConnectionError
+
+    sampler = Forgetful(SamplerV2())
+    _, usage = run_plan(StateSource(chain(3), sampler), adaptive_plan)
+    assert (usage.shots, usage.jobs) == (sampler.shots, 5)
+
+
+@pytest.mark.parametrize(
+    "backend", [AerSimulator, lambda: GenericBackendV2(4, ["u", "cx"], noise_info=False)]
+)
+@pytest.mark.parametrize("gates", [False, True])
+def test_twirling_keeps_the_angles_of_parallel_gates(backend, gates):
+    circuit = QuantumCircuit(3)
+    for qubit, angle in enumerate([0.3, 1.7, 2.9]):
+        circuit.ry(angle, qubit)
+        circuit.p(2 * angle, qubit)
+        circuit.r(angle, 1 - angle, qubit)
+    circuit.rzz(0.7, 0, 1)
+    circuit.ccx(0, 1, 2)
+    sampler = Sampler(mode=backend())
+    source = StateSource(circuit.compose(chain(3)), sampler)
+    # Options may be set after the source is made.
+    sampler.options.twirling.enable_measure, sampler.options.twirling.enable_gates = True, gates
+    sampler.options.twirling.num_randomizations = 2
+    after, settings = stage(3, [0, 2], 1), bases(2, 3)
+    (bits,) = measure(source, Experiment(settings, (after,)), shots=2000)
+    assert_sampled(bits, settings, DensityMatrix(circuit.compose(chain(3)).compose(after)))
+
+
+def test_an_all_to_all_sampler_gets_its_own_gates():
+    spy = Spy(SamplerV2())
+    spy.backend = Ions()
+    assert_state(StateSource(chain(3), spy), DensityMatrix(chain(3)))
+    assert set(spy.jobs[0][0][0][0].count_ops()) <= set(spy.backend.target)
