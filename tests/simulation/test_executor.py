@@ -15,6 +15,14 @@ from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.simulation import simulator
 from tests.support import bases, chain, run_plan, stage
 
+LOOPBACK = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
+
 
 @pytest.fixture(autouse=True)
 def _small_tasks(monkeypatch):
@@ -24,14 +32,7 @@ def _small_tasks(monkeypatch):
 @pytest.fixture(scope="module")
 def client():
     with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
+        LocalCluster(n_workers=2, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -116,9 +117,8 @@ def test_shared_value_is_sent_again_when_every_copy_is_lost(client):
 
 
 def test_adaptive_cluster_without_a_worker_gets_one():
-    address = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
     with (
-        LocalCluster(n_workers=0, threads_per_worker=1, **address) as cluster,
+        LocalCluster(n_workers=0, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False, timeout=3) as client,
     ):
         cluster.adapt(minimum=0, maximum=1, interval="50ms")
