@@ -49,7 +49,7 @@ def on_graph(edges, seed, layers, turn=None):
     circuit = QuantumCircuit(int(np.max(edges)) + 1)
     for _ in range(layers):
         for qubit in circuit.qubits:
-            circuit.u(*rng.uniform(0, 2 * np.pi, 3), qubit)
+            circuit.r(rng.uniform(np.pi / 4, 3 * np.pi / 4), rng.uniform(0, 2 * np.pi), qubit)
         for edge in edges:
             circuit.rzz(turn or rng.uniform(0, np.pi / 2), *edge)
     return circuit
@@ -65,8 +65,9 @@ def kicked_ising(edges, steps, kick):
     return circuit
 
 
-def ladder(n):
-    return [(q, q + 2) for q in range(n - 2)] + [(q, q + 1) for q in range(0, n, 2)]
+def grid(n, across):
+    down = [(q, q + across) for q in range(n - across)]
+    return down + [(q, q + 1) for q in range(n - 1) if (q + 1) % across]
 
 
 def ground_state(n, bond):
@@ -89,7 +90,8 @@ FAMILIES = {
     "brickwork": random_circuit,
     "cluster": lambda n, seed: examples.cluster(n),
     "heisenberg": lambda n, seed: ground_state(n, XX + YY + ZZ),
-    "ladder": lambda n, seed: on_graph(ladder(n), seed, 1),
+    "ladder": lambda n, seed: on_graph(grid(n, 2), seed, 2, np.pi / 2),
+    "grid graph state": lambda n, seed: kicked_ising(grid(n, 4), 1, np.pi / 2),
     "heavy-hex graph state": lambda n, seed: kicked_ising(HEAVY_HEX, 1, np.pi / 2),
     "heavy-hex, random layers": lambda n, seed: on_graph(HEAVY_HEX, seed, 2, np.pi / 2),
     "heavy-hex kicked ising": lambda n, seed: kicked_ising(HEAVY_HEX, 2, 1.0),
@@ -101,7 +103,7 @@ FAMILIES = {
     "xy": lambda n, seed: ground_state(n, XX + YY),
 }
 UNSEEDED = {"cluster", "heisenberg", "critical ising", "xy"}
-UNSEEDED |= {"heavy-hex graph state", "heavy-hex kicked ising"}
+UNSEEDED |= {"grid graph state", "heavy-hex graph state", "heavy-hex kicked ising"}
 
 
 @dataclass(frozen=True, eq=False)

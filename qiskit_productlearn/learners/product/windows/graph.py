@@ -1,5 +1,6 @@
-"""Which qubits are neighbours, and so which earlier qubits each one is conditioned on."""
+"""Which qubits are neighbours, and so which windows they share."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
@@ -7,15 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 from qiskit.transpiler import CouplingMap
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree, shortest_path
+from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
-from qiskit_productlearn.learners.product.windows.tuning import (
-    FAR_SHARE,
-    SIGMAS,
-    UNREAD_STEP,
-    WINDOW,
-)
+from qiskit_productlearn.learners.product.windows.tuning import FAR_SHARE, SIGMAS, WINDOW
 from qiskit_productlearn.protocol.run import Coupling
 
 CouplingLike: TypeAlias = CouplingMap | Iterable[Iterable[int]]
@@ -57,16 +52,15 @@ def adjacency(coupling: Coupling | None, num_qubits: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """An order of the qubits that crosses the graph from one end.
+    """The qubits' places on a graph.
 
     Attributes:
-        earlier: For each qubit, all the earlier ones, nearest first.
-        later: The same for the sweep back.
+        order: The qubits, crossing the graph from one end.
+        nearest: (n, n): for each qubit, itself and then the others, nearest first.
     """
 
     order: np.ndarray
-    earlier: list[np.ndarray]
-    later: list[np.ndarray]
+    nearest: np.ndarray
 
     @classmethod
     def across(cls, linked: np.ndarray, strengths: np.ndarray | None = None) -> "Sweep":
@@ -81,29 +75,32 @@ class Sweep:
         lengths = np.log(np.clip(strengths, 1e-6, 0.999)) / np.log(1e-6) + size * ~linked
         tree = minimum_spanning_tree(lengths)
         along_tree = shortest_path(tree, directed=False)
-        graph = np.where(linked, 1.0, size * ((tree + tree.T).toarray() > 0))
-        ties = along_tree / (along_tree.max() + 1) / size
-        distances = (shortest_path(graph) + ties).round(12)
-        order = np.argsort(distances[distances.max(axis=1).argmax()], kind="stable")
-        return cls(order, *(_nearest_before(way, graph, ties) for way in (order, order[::-1])))
+        steps = shortest_path(np.where(linked, 1, size * (tree.toarray() > 0)), directed=False)
+        distances = (steps + along_tree / (along_tree.max() + 1)).round(9)
+        nearest = np.argsort(distances, kind="stable")
+        return cls(nearest[distances.max(axis=1).argmax()], nearest)
 
 
-def _nearest_before(order: np.ndarray, graph: np.ndarray, ties: np.ndarray) -> list[np.ndarray]:
-    """For each qubit, those before it in ``order``, nearest first.
+def region_counts(windows: Iterable[np.ndarray]) -> dict[tuple[int, ...], int]:
+    """Weights for the windows and their overlaps, by which every part of a window counts once.
 
-    A qubit that is not yet read shields nothing, so a step onto one counts for less. Where two
-    arms of a loop are about to meet, that shares a window between both.
+    This is inclusion and exclusion. On a line the weights are 1 for each window, and −1 for its
+    overlap with the next.
     """
-    size, edges = len(order), csr_array(graph)
-    nearest, unread = [order[:0]] * size, np.ones(size, dtype=bool)
-    for position, qubit in enumerate(order):
-        steps = edges.copy()
-        steps.data[unread[edges.indices]] *= UNREAD_STEP
-        distances = (dijkstra(steps, indices=qubit) + ties[qubit]).round(12)
-        before = order[:position][::-1]
-        nearest[qubit] = before[np.argsort(distances[before], kind="stable")]
-        unread[qubit] = False
-    return nearest
+    # Sets of qubits are the bits of integers.
+    counts: dict[int, int] = {}
+    for window in (sum(1 << qubit for qubit in window.tolist()) for window in windows):
+        changes = Counter({window: 1})
+        for region, count in counts.items():
+            if shared := region & window:
+                changes[shared] -= count
+        for region, change in changes.items():
+            if count := counts.pop(region, 0) + change:
+                counts[region] = count
+    return {
+        tuple(qubit for qubit, bit in enumerate(f"{region:b}"[::-1]) if bit == "1"): count
+        for region, count in counts.items()
+    }
 
 
 def reaches_far(linked: np.ndarray, squares: np.ndarray, variances: np.ndarray) -> bool:

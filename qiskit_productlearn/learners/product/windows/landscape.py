@@ -1,37 +1,89 @@
 """ln F as the windows predict it, and the search for its highest peak."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import minimize
 
-from qiskit_productlearn.learners.product.windows.graph import Sweep
+from qiskit_productlearn.learners.product.windows.graph import Sweep, region_counts
 from qiskit_productlearn.learners.product.windows.marginals import Marginals
 from qiskit_productlearn.learners.product.windows.tuning import BEAM, CLIMB_STEPS, STARTS, WINDOW
 
 
+@dataclass(frozen=True, eq=False)
+class _Regions:
+    """The regions of k qubits: (regions, k) qubits, their counts, and (regions, 4ᵏ) tensors.
+
+    A tensor's product with (1, x, y, z) for each qubit is the region's fidelity.
+
+    Attributes:
+        floor: Fidelities are kept smoothly above zero on this scale, or noise makes false peaks.
+    """
+
+    qubits: np.ndarray
+    counts: np.ndarray
+    tensors: np.ndarray
+    floor: float
+
+    def terms(self, fidelities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Count times logarithm, and its slope, for (regions, states) fidelities."""
+        roots = np.hypot(fidelities, self.floor)
+        counts = self.counts[:, None]
+        return counts * np.log((fidelities + roots) / 2), counts / roots
+
+    def climb_terms(self, points: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """The sum of terms for each of (n, states, 4) points; adds its gradient to ``slope``."""
+        factors = points[self.qubits.T]
+        shape = factors.shape[1:3]
+        first = self.tensors.reshape(shape[0], 4, -1)
+        partials = [factors[0] @ first]
+        for factor in factors[1:]:
+            partials.append((factor[:, :, None] @ partials[-1].reshape(*shape, 4, -1))[:, :, 0])
+        terms, later = self.terms(partials.pop()[..., 0])
+        later = later[..., None]
+        for qubits, factor in zip(self.qubits.T[:0:-1], factors[:0:-1], strict=True):
+            block = partials.pop().reshape(*shape, 4, -1)
+            np.add.at(slope, qubits, (block @ later[..., None])[..., 0])
+            later = (factor[..., None] * later[:, :, None]).reshape(*shape, -1)
+        np.add.at(slope, self.qubits[:, 0], later @ first.swapaxes(1, 2))
+        return terms.sum(axis=0)
+
+    def tables(self, pair: np.ndarray) -> np.ndarray:
+        """The (regions, 2, …, 2) terms for each way to take the qubits from (n, 2, 4) points."""
+        table = self.tensors[:, None]
+        for factor in pair[self.qubits.T]:
+            table = factor[:, None] @ table.reshape(len(factor), -1, 4, table.shape[-1] // 4)
+        regions, size = self.qubits.shape
+        return self.terms(table.reshape(regions, -1))[0].reshape(regions, *[2] * size)
+
+
 class WindowLandscape:
-    """The sum over qubits of ln P(0 | the nearest earlier qubits read 0), for Bloch vectors."""
+    """Σ ln F(window) − Σ ln F(overlap of windows), as a function of Bloch vectors."""
 
     def __init__(self, marginals: Marginals, sweep: Sweep) -> None:
-        size = len(sweep.order)
         self._order = sweep.order
-        windows = [np.append(near[: WINDOW - 1], qubit) for qubit, near in enumerate(sweep.earlier)]
-        # Short windows are padded with an extra qubit n, whose Bloch vector has no effect.
-        self._windows = np.full((size, WINDOW), size)
-        self._tensors = np.zeros((size, 4**WINDOW))
-        for qubit, marginal in enumerate(map(marginals.of, windows)):
-            self._windows[qubit, -marginal.ndim :] = windows[qubit]
-            self._tensors[qubit, : marginal.size] = marginal.ravel() / marginal.size**0.5
-        # About the noise of a window's probabilities. Without it, noise makes false peaks.
-        self._floor = marginals.total**-0.5
-
-    def terms(self, bloch: np.ndarray) -> np.ndarray:
-        """Each qubit's term, as (states, n), for (states, n, 3) unit vectors."""
-        factors = self._factors(bloch)
-        return self._conditional(self._partials(factors)[-1], factors[-1])[0].T
+        counts, rank = region_counts(sweep.nearest[:, :WINDOW]), np.argsort(sweep.order)
+        self._regions = []
+        for size in sorted(set(map(len, counts)), reverse=True):
+            regions = [region for region in counts if len(region) == size]
+            qubits = sweep.order[np.sort(rank[np.array(regions)], axis=1)]
+            tensors = np.array([marginals.of(region).ravel() for region in qubits]) / 2**size
+            # About a window's noise. Where all is below it, a qubit counts as a coin's toss.
+            floor = 2 ** (WINDOW - size) / marginals.total**0.5
+            self._regions.append(
+                _Regions(qubits, np.array([counts[region] for region in regions]), tensors, floor)
+            )
 
     def value(self, bloch: np.ndarray) -> float:
         """The predicted ln F of (n, 3) unit vectors."""
-        return float(self.terms(bloch[None]).sum())
+        return min(0.0, float(self.values_and_slopes(bloch[None])[0][0]))
+
+    def values_and_slopes(self, bloch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the gradient at each of (states, n, 3) unit vectors."""
+        points = _points(bloch)
+        slope = np.zeros_like(points)
+        values = np.sum([regions.climb_terms(points, slope) for regions in self._regions], axis=0)
+        return values, slope[..., 1:].swapaxes(0, 1)
 
     def summit(self, rng: np.random.Generator, known: np.ndarray | None = None) -> np.ndarray:
         """The best (n, 3) Bloch vectors found from random starts, and from a ``known`` state."""
@@ -51,86 +103,55 @@ class WindowLandscape:
             points = flat.reshape(states.shape)
             lengths = np.linalg.norm(points, axis=-1, keepdims=True)
             bloch = points / lengths
-            value, slope = self.value_and_slope(bloch)
-            return -value, ((bloch * np.vecdot(bloch, slope)[..., None] - slope) / lengths).ravel()
+            values, slope = self.values_and_slopes(bloch)
+            return -values.sum(), (
+                (bloch * np.vecdot(bloch, slope)[..., None] - slope) / lengths
+            ).ravel()
 
         options = {"maxfun": CLIMB_STEPS, "ftol": 1e-6}
         found = minimize(loss, _unit(states).ravel(), jac=True, method="L-BFGS-B", options=options)
         return _unit(found.x.reshape(states.shape))
 
-    def value_and_slope(self, bloch: np.ndarray) -> tuple[float, np.ndarray]:
-        """The sum of all the states' terms, and its gradient."""
-        factors = self._factors(bloch)
-        partials = self._partials(factors)
-        terms, by_zero, by_one = self._conditional(partials[-1], factors[-1])
-        slope = np.zeros((bloch.shape[1] + 1, len(bloch), 4))
-        slope[:-1] = (by_zero - by_one)[..., None] * partials[-1]
-        later = (by_zero - by_one)[..., None] * factors[-1]
-        later[..., 0] = by_zero + by_one
-        for slot in range(WINDOW - 2, -1, -1):
-            if slot:
-                block = partials[slot].reshape(*later.shape[:2], 4, -1)
-                pull = (block @ later[..., None])[..., 0]
-                later = (factors[slot][..., None] * later[:, :, None]).reshape(*later.shape[:2], -1)
-            else:
-                pull = later @ self._tensors.reshape(len(later), 4, -1).swapaxes(1, 2)
-            np.add.at(slope, self._windows[:, slot], pull)
-        return float(terms.sum()), slope[:-1, :, 1:].swapaxes(0, 1)
-
     def splice(self, pair: np.ndarray) -> np.ndarray:
         """The best way to take each qubit from one of two states, by dynamic programming.
 
-        On a line this is exact. On a wide graph only the best partial choices are kept.
+        On a line this is exact. On a wide graph only the best partial choices are kept, ranked by
+        the mean over all the ways to go on.
         """
-        size = len(self._order)
-        factors = self._factors(pair)
-        table = self._tensors[:, None]
-        for factor in factors[:-1]:
-            table = factor[:, None] @ table.reshape(size, -1, 4, table.shape[-1] // 4)
-        tables = self._conditional(table.reshape(size, -1, 1, 4), factors[-1][:, None])[0]
+        size, rank = len(self._order), np.argsort(self._order)
+        # What the choice at each step adds, given earlier ones: for each tuple of qubits, a table.
+        gains: list[dict[tuple[int, ...], np.ndarray]] = [{} for _ in range(size)]
         # The step after which each qubit's choice no longer matters.
-        last_use = np.zeros(size + 1, dtype=int)
-        for step, qubit in enumerate(self._order):
-            last_use[self._windows[qubit]] = step
-        choices, scores = np.zeros((1, size + 1), dtype=np.uint8), np.zeros(1)
-        places = 1 << np.arange(WINDOW)[::-1]
-        for step, qubit in enumerate(self._order):
+        last_use = rank.copy()
+        for regions in self._regions:
+            np.maximum.at(last_use, regions.qubits, rank[regions.qubits[:, -1:]])
+            tables = regions.tables(_points(pair))
+            for depth in range(regions.qubits.shape[1], 0, -1):
+                means = tables.mean(axis=-1)
+                keys = map(tuple, regions.qubits[:, :depth].tolist())
+                for key, table in zip(keys, tables - means[..., None], strict=True):
+                    step = gains[rank[key[-1]]]
+                    step[key] = step.get(key, 0) + table
+                tables = means
+
+        choices, scores = np.zeros((1, size), dtype=np.uint8), np.zeros(1)
+        for position, qubit in enumerate(self._order):
             choices, scores = np.repeat(choices, 2, axis=0), np.repeat(scores, 2)
             choices[1::2, qubit] = 1
-            scores += tables[qubit].ravel()[choices[:, self._windows[qubit]] @ places]
+            for key, table in gains[position].items():
+                scores += table[tuple(choices.T[list(key)])]
             ranked = np.argsort(-scores, kind="stable")
-            keys = np.packbits(choices[ranked] & (last_use > step), axis=1)
-            firsts = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_index=True)[1]
+            live = np.packbits(choices[ranked] & (last_use > position), axis=1)
+            firsts = np.unique(live.view(f"V{live.shape[1]}").ravel(), return_index=True)[1]
             kept = ranked[np.sort(firsts)[:BEAM]]
             choices, scores = choices[kept], scores[kept]
-        states = np.array([pair[choices[0, :size], np.arange(size)], *pair])
-        return states[self.terms(states).sum(axis=1).argmax()]
+        states = np.array([pair[choices[0], np.arange(size)], *pair])
+        return states[self.values_and_slopes(states)[0].argmax()]
 
-    def _factors(self, bloch: np.ndarray) -> np.ndarray:
-        """(1, x, y, z) for each slot of each window, as (slots, n, states, 4)."""
-        padded = np.ones((bloch.shape[1] + 1, len(bloch), 4))
-        padded[:-1, :, 1:] = bloch.swapaxes(0, 1)
-        return padded[self._windows.T]
 
-    def _partials(self, factors: np.ndarray) -> list[np.ndarray]:
-        """The tensors with 0, 1, … slots contracted, until only each window's own qubit is left."""
-        size, count = factors.shape[1:3]
-        partials = [self._tensors, factors[0] @ self._tensors.reshape(size, 4, -1)]
-        for factor in factors[1:-1]:
-            partials.append(
-                (factor[:, :, None] @ partials[-1].reshape(size, count, 4, -1))[:, :, 0]
-            )
-        return partials
-
-    def _conditional(self, state: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, ...]:
-        """ln P(0) of a sub-normalised qubit, and its slopes in the weights of 0 and of 1."""
-        zero = np.vecdot(state, factor)
-        weights = np.array([zero, 2 * state[..., 0] - zero])
-        roots = np.hypot(weights, self._floor)
-        positive = weights + roots
-        total = positive.sum(axis=0)
-        by_zero, by_one = positive[1] / total / roots
-        return np.log(positive[0] / total), by_zero, -by_one
+def _points(bloch: np.ndarray) -> np.ndarray:
+    """(1, x, y, z) as (n, states, 4), from (states, n, 3)."""
+    return np.ascontiguousarray(np.insert(bloch, 0, 1, axis=-1).swapaxes(0, 1))
 
 
 def _unit(points: np.ndarray) -> np.ndarray:

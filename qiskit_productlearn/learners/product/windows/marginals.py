@@ -73,7 +73,20 @@ class Marginals:
     def of(self, window: np.ndarray) -> np.ndarray:
         """The 4 × … × 4 means of the Pauli strings on these qubits, in the order I, X, Y, Z."""
         qubits = sorted(window.tolist())
-        size = len(qubits)
+        if tuple(qubits) not in self._connected:
+            self._fit(qubits)
+        tensor = np.zeros((4,) * len(qubits))
+        for members in itertools.product((False, True), repeat=len(qubits)):
+            subset = tuple(itertools.compress(qubits, members))
+            tensor[tuple(slice(1, 4) if m else 0 for m in members)] = self._connected[subset]
+        for qubit in qubits:
+            recentre = np.eye(4)
+            recentre[1:, 0] = self.bloch[qubit]
+            tensor = np.tensordot(tensor, recentre, (0, 1))
+        return tensor.transpose(np.searchsorted(qubits, window))
+
+    def _fit(self, qubits: list[int]) -> None:
+        """Find the correlations, about the means, of every subset of these qubits."""
         axes, histogram = self._histogram(qubits)
         counts, sums, squares = histogram.sum(axis=1), histogram, histogram
         for slot, qubit in enumerate(qubits):
@@ -82,20 +95,12 @@ class Marginals:
             sums = factors @ sums.reshape(len(axes), 2**slot, 2, -1)
             squares = factors**2 @ squares.reshape(len(axes), 2**slot, 2, -1)
         sums, noises = sums.reshape(len(axes), -1), squares.sum(axis=0).ravel() / self.total
-
-        tensor = np.zeros((4,) * size)
-        for index, members in enumerate(itertools.product((False, True), repeat=size)):
+        for index, members in enumerate(itertools.product((False, True), repeat=len(qubits))):
             subset = tuple(itertools.compress(qubits, members))
             if subset not in self._connected:
                 self._connected[subset] = _regress(
                     axes[:, np.array(members)], counts, sums[:, index], noises[index]
                 )
-            tensor[tuple(slice(1, 4) if m else 0 for m in members)] = self._connected[subset]
-        for qubit in qubits:
-            recentre = np.eye(4)
-            recentre[1:, 0] = self.bloch[qubit]
-            tensor = np.tensordot(tensor, recentre, (0, 1))
-        return tensor.transpose(np.searchsorted(qubits, window))
 
     def _histogram(self, qubits: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The distinct settings of these qubits, and how often each gave each outcome."""

@@ -6,8 +6,6 @@ WINDOW = 5
 STARTS = 16
 # Limits on work: the steps of one climb, and the partial splices that are kept.
 CLIMB_STEPS, BEAM = 60, 256
-# The length of a step onto a qubit that is not yet read, when a window's qubits are chosen.
-UNREAD_STEP = 0.6
 # Standard errors beyond which a correlation is not chance.
 SIGMAS = 5
 # Correlations reach far if the far pairs' mean square is this share of the neighbours'. It is 1
@@ -23,6 +21,6 @@ AIMS = (0.4, 0.65, 0.8)
 SETTLED = 0.02
 # The final measurement's most shots, times epsilon.
 FINAL_SHOTS = 1000
-# The shares of its shots that a factor of F may be conditioned on. Fewer mean less bias and more
-# noise, and the first that is precise enough is taken.
-SURVIVORS = (1 / 64, 1 / 32, 1 / 16, 1 / 8)
+# Its windows grow until only these shares of the shots read all zeros on them. Larger windows have
+# less bias and more noise.
+SURVIVORS = (1 / 12, 1 / 24, 1 / 48, 1 / 96)

@@ -1,8 +1,15 @@
+import itertools
+
 import numpy as np
 import pytest
 from qiskit.transpiler import CouplingMap
 
-from qiskit_productlearn.learners.product.windows.graph import Sweep, adjacency, check_coupling
+from qiskit_productlearn.learners.product.windows.graph import (
+    Sweep,
+    adjacency,
+    check_coupling,
+    region_counts,
+)
 
 
 def test_a_coupling_is_sorted_and_undirected():
@@ -34,8 +41,7 @@ def test_a_bad_coupling_is_named(coupling, error, message):
 def test_a_line_is_swept_from_its_first_qubit():
     sweep = Sweep.across(adjacency(None, 5))
     assert sweep.order.tolist() == [0, 1, 2, 3, 4]
-    assert sweep.earlier[3].tolist() == [2, 1, 0]
-    assert sweep.later[1].tolist() == [2, 3, 4]
+    assert sweep.nearest[3].tolist() == [3, 2, 4, 1, 0]
 
 
 def test_correlations_order_a_complete_graph():
@@ -45,8 +51,21 @@ def test_correlations_order_a_complete_graph():
 
 
 @pytest.mark.parametrize("coupling", [(), ((0, 3), (1, 4)), ((0, 1), (0, 2), (1, 2), (2, 4))])
-def test_every_pair_is_conditioned_once_on_any_graph(coupling):
-    sweep = Sweep.across(adjacency(coupling, 5))
-    for qubit in range(5):
-        assert sorted([qubit, *sweep.earlier[qubit], *sweep.later[qubit]]) == list(range(5))
-        assert all(qubit in sweep.later[other] for other in sweep.earlier[qubit])
+def test_a_graph_may_fall_into_parts(coupling):
+    linked = adjacency(coupling, 5)
+    sweep = Sweep.across(linked)
+    assert sorted(sweep.order) == list(range(5))
+    for qubit, nearest in enumerate(sweep.nearest):
+        assert nearest[0] == qubit
+        assert linked[qubit, nearest[1 : 1 + linked[qubit].sum()]].all()
+
+
+def test_every_part_of_a_window_counts_once():
+    rng = np.random.default_rng(0)
+    windows = [rng.choice(70, 5, replace=False) % 9 + 60 for _ in range(12)]
+    windows = [np.unique(window) for window in windows]
+    counts = region_counts(windows)
+    for size in range(1, 6):
+        for part in map(set, itertools.combinations(range(60, 69), size)):
+            total = sum(count for region, count in counts.items() if part <= set(region))
+            assert total == any(part <= set(window) for window in windows)
