@@ -38,11 +38,13 @@ NON_GATES = frozenset(
     {"measure", "reset", "barrier", "delay", "store", "kraus", "quantum_channel", "roerror"}
     | {"break_loop", "continue_loop", *CONTROL_FLOW_OP_NAMES}
 )
-# Runtime's twirling gives all parallel gates of any other single-qubit kind the same angles.
-TWIRLABLE_SINGLE = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg", "rx", "rz"})
-# It refuses other gates on two qubits if it twirls the gates, and wider ones always.
-TWIRLABLE_DOUBLE = frozenset({"cx", "cz", "ecr"})
-STANDARD_DOUBLE = TWIRLABLE_DOUBLE | {"cy", "cp", "swap", "rxx", "ryy", "rzz"}
+# Runtime's twirling gives all parallel gates of one of these kinds the same angles.
+UNTWIRLABLE = frozenset({"p", "r", "ry", "t", "tdg", "u", "u1", "u2", "u3"})
+# It refuses these on a simulator: the first always, and the others if it twirls the gates.
+REFUSED = {
+    "measure": frozenset({"ccx"}),
+    "gates": frozenset({"ccx", "cp", "cy", "rxx", "ryy", "rzz", "swap"}),
+}
 # Compilation is the same in every run, whatever the learner's seed.
 TRANSPILER_SEED = 0
 OPTIMIZATION_LEVEL = 2
@@ -283,11 +285,11 @@ class Compiler:
         qubits = range(width) if self._target else pub.wires
         circuit.compose(layer, qubits, readout, inplace=True, copy=False)
         if self._twirled:
-            double = TWIRLABLE_DOUBLE if self._twirled == "gates" else STANDARD_DOUBLE
-            if self._target:
-                # Routed gates stay as they are, since others would not fit the couplers.
-                double = frozenset(item.name for item in circuit.data if len(item.qubits) == 2)
-            circuit = translate(circuit, TWIRLABLE_SINGLE | double)
+            # Routed gates on two qubits stay, since others would not fit the couplers.
+            unfit = UNTWIRLABLE if self._target else UNTWIRLABLE | REFUSED[self._twirled]
+            if unfit & self._gates:
+                extra = {"rz", "sx"} if self._target else {"rz", "sx", "cx"}
+                circuit = translate(circuit, self._gates - unfit | extra)
         if not stages:
             self._unstaged[root, pub.wires] = circuit
         return circuit

@@ -177,3 +177,18 @@ def test_an_all_to_all_sampler_gets_its_own_gates():
     spy.backend = Ions()
     assert_state(StateSource(chain(3), spy), DensityMatrix(chain(3)))
     assert set(spy.jobs[0][0][0][0].count_ops()) <= set(spy.backend.target)
+
+
+def test_twirling_leaves_a_devices_own_gates_alone():
+    backend, circuit = GenericBackendV2(3, control_flow=True, seed=1), QuantumCircuit(3, 1)
+    circuit.measure(0, 0)
+    with circuit.if_test((0, 1)):
+        circuit.cx(1, 2)
+    sent = []
+    for twirl in (False, True):
+        spy = Spy(SamplerV2(), backend.target)
+        twirling = {"enable_measure": twirl, "enable_gates": twirl}
+        spy.options = Sampler(mode=backend, options={"twirling": twirling}).options
+        measure(StateSource(circuit, spy, backend=backend), Experiment(bases(1, 3)), shots=1)
+        sent.append([(item.name, len(item.qubits)) for item in spy.jobs[0][0][0][0].data])
+    assert sent[0] == sent[1]

@@ -10,8 +10,12 @@ from qiskit_ibm_runtime import Sampler, Session
 
 from qiskit_productlearn import ExecutionError, StateSource, learn_product_state, read_checkpoint
 from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
-from tests.execution.runtime_service import RuntimeService
 from tests.support import assert_sampled, bases, chain, run_plan
+
+# The stub speaks the wire format of the client-side sampler, which older clients lack.
+RuntimeService = pytest.importorskip(
+    "tests.execution.runtime_service", exc_type=ImportError
+).RuntimeService
 
 pytestmark = pytest.mark.filterwarnings("ignore:after failed jobs")
 
