@@ -3,8 +3,10 @@
 In the Pauli basis a density matrix is a real vector with four entries a qubit, and a channel is a
 real matrix. So the chain evolves as a pure state's does, but with no unitary steps.
 
-Aer's matrix-product method can only sample a channel anew in each shot. quimb could hold the
-chain, but needs Numba and compiles for half a minute at its first use.
+No bond is cut beyond rounding noise: a state that needs more is left to another method.
+
+Aer's matrix-product method can only sample a channel anew in each shot. quimb evolves the chain no
+faster, compiles for half a minute at its first use, and draws shots one at a time.
 """
 
 import math

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -38,6 +39,8 @@ TASK_SECONDS = 0.5
 # several workers equally busy.
 SLOW_TASKS = 32
 SHORTEST_TASK_SECONDS = 0.15
+# Shot-by-shot work that is worth a warning before it starts.
+SLOW_JOB_SECONDS = 120
 # Aer copies the state for every setting of a call, and holds every shot as a string.
 TASK_BYTES = 2**27
 TASK_SHOTS = 2**17
@@ -66,6 +69,7 @@ class Simulator:
         self._executor = executor
         self._snapshots = Snapshots(Channels() if noise is None else noise.channels)
         self._cache: OrderedDict[Segment, _Cached] = OrderedDict()
+        self._warned = False
 
     def run(
         self,
@@ -83,16 +87,18 @@ class Simulator:
         for pub in pubs:
             uses.update(dict.fromkeys(pub.segment.chain(), len(pub.bases)))
         outcomes = [np.empty((len(pub.bases), shots, len(pub.wires)), bool) for pub in pubs]
-        flips = []
+        flips, slow_seconds = [], 0.0
         work: dict[Shared[State], list[tuple[Task, np.ndarray]]] = {}
         for pub, bits in zip(pubs, outcomes, strict=True):
-            snapshot, shared = self._snapshot(pub, uses)
+            snapshot, shared = self._snapshot(pub, shots, uses)
+            slow_seconds += snapshot.by_shot * len(pub.bases) * snapshot.seconds(shots)
             bases = pub.bases
             if self._noise is not None:
                 bases, chances = self._noise.measurement(bases, pub.wires)
                 flips.append(chances)
             tasks = self._tasks(pub, snapshot, bases, bits, rng)
             work.setdefault(shared, []).extend(tasks)
+        self._warn_if_slow(slow_seconds)
         for shared, items in work.items():
             for index, result in shared.as_finished(sample, [task for task, _ in items]):
                 items[index][1][...] = result
@@ -101,6 +107,17 @@ class Simulator:
         for bits, chances in zip(outcomes, flips, strict=False):
             _flip(bits, chances, rng)
         return outcomes
+
+    def _warn_if_slow(self, seconds: float) -> None:
+        if seconds > SLOW_JOB_SECONDS and self._executor is None and not self._warned:
+            self._warned = True
+            warnings.warn(
+                "this state cannot be simulated once and then sampled: it is noisy and too "
+                "entangled, or the circuit computes with measured bits. Every shot is simulated "
+                f"anew, which for this job takes roughly {seconds / 60:,.0f} minutes. Pass an "
+                "executor to spread the work, or rehearse on a smaller circuit",
+                stacklevel=2,
+            )
 
     def _tasks(
         self,
@@ -140,7 +157,9 @@ class Simulator:
                 settings = bases[first : first + step]
                 yield Task(circuit, wires, settings, part.shape[1], seed, by_shot, threads), part
 
-    def _snapshot(self, pub: Pub, uses: Counter[Segment]) -> tuple[Snapshot, Shared[State]]:
+    def _snapshot(
+        self, pub: Pub, shots: int, uses: Counter[Segment]
+    ) -> tuple[Snapshot, Shared[State]]:
         """Simulate the segments that several settings use, and leave the others pending."""
         chain = pub.segment.chain()
         shared = max(1, sum(uses[segment] > 1 for segment in chain))
@@ -151,10 +170,11 @@ class Simulator:
         self._cache.move_to_end(chain[known - 1])
         cached = self._cache[chain[known - 1]]
         for segment in chain[known:shared]:
-            snapshot = self._snapshots.extend(cached.snapshot, self._ops(segment), (), True)
+            snapshot = self._snapshots.extend(cached.snapshot, self._ops(segment), ())
             cached = self._keep(segment, snapshot)
         ops = [op for segment in chain[shared:] for op in self._ops(segment)]
-        snapshot = self._snapshots.extend(cached.snapshot, ops, pub.wires, len(pub.bases) > 1)
+        served = shots if len(pub.bases) == 1 else math.inf
+        snapshot = self._snapshots.extend(cached.snapshot, ops, pub.wires, served)
         if snapshot.state is cached.snapshot.state:
             return snapshot, cached.shared
         return snapshot, Shared(self._executor, snapshot.state)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -38,12 +39,14 @@ MAX_MPS_SIZE = 2**19
 # The bonds are looked at whenever the gates since the last look may have cost this much, counted
 # in cubed bond dimensions: a fraction of a second.
 MPS_WORK_BETWEEN_CHECKS = 2**24
-# An MPO's longest bond. A gate then takes 0.1 s, and a shot is still far cheaper than Aer's.
-MAX_MPO_BOND = 128
+# An MPO's longest bond. It holds four layers of CNOTs, and a gate takes up to half a second.
+MAX_MPO_BOND = 300
 # The same where a density matrix would do.
 NARROW_MPO_BOND = 64
-# The same for a single setting: a gate then costs as much as in ten of Aer's shots.
-UNSHARED_MPO_BOND = 32
+# The most that its squared bonds may add up to: 256 MiB.
+MAX_MPO_SIZE = 2**23
+# At this bond a gate on an MPO costs as much as in one of Aer's shots. The cost grows as the cube.
+ONE_SHOT_MPO_BOND = 20
 # The method is chosen for settings of this many shots.
 TYPICAL_SHOTS = 100
 
@@ -88,6 +91,10 @@ class Snapshots:
 
     def __init__(self, channels: Channels) -> None:
         self._channels = channels
+        # For stages that are too entangling for the MPO that they follow.
+        self._unchained = functools.lru_cache(maxsize=1)(
+            lambda base: self._without_chain(base.history, base.qubits, True)
+        )
 
     def start(self, ops: list[Op], wires: Iterable[float], shared: bool = True) -> Snapshot:
         """Simulate ``ops`` from ``|0…0⟩``.
@@ -105,8 +112,8 @@ class Snapshots:
             wider = line_order(gates, wires)
             if state := _pure_state(gates, wider, max_vector=max(len(qubits), NARROW_QUBITS) + 6):
                 return Snapshot(state, wider, ops)
-        if len(qubits) > FAST_DENSITY_QUBITS:
-            bond = _mpo_limit(len(qubits), shared)
+        if shared and len(qubits) > FAST_DENSITY_QUBITS:
+            bond = _mpo_limit(len(qubits), math.inf)
             if state := evolve_mpo(State(Method.MPO), ops, qubits, self._channels, bond):
                 return Snapshot(state, qubits, ops)
         return self._without_chain(ops, qubits, shared)
@@ -122,19 +129,24 @@ class Snapshots:
         return Snapshot(State(method), qubits, ops, ops)
 
     def extend(
-        self, base: Snapshot, ops: list[Op], wires: Iterable[float], shared: bool
+        self, base: Snapshot, ops: list[Op], wires: Iterable[float], shots: float = math.inf
     ) -> Snapshot:
-        """``base`` followed by ``ops``, which are simulated now if the result is ``shared``."""
+        """``base`` followed by ``ops``.
+
+        Args:
+            shots: Given if the result serves a single setting, which may leave ``ops`` pending.
+        """
+        shared = shots == math.inf
         touched = {*wires, *(label for op in ops for label in op.qubits)}
         qubits = (*base.qubits, *sorted(touched.difference(base.qubits)))
         if not ops and qubits == base.qubits:
             return base
         history, method, width = base.history + ops, base.state.method, len(qubits)
         if method == Method.MPO:
-            bond = _mpo_limit(width, shared)
+            bond = _mpo_limit(width, shots)
             if state := evolve_mpo(base.state, ops, qubits, self._channels, bond):
                 return Snapshot(state, qubits, history)
-            return self._without_chain(history, qubits, shared)
+            return self.extend(self._unchained(base), ops, qubits, shots)
         if method == Method.DENSITY:
             fits = width <= _density_limit(shared)
             ops = self._as_channels(ops)
@@ -162,10 +174,10 @@ def _density_limit(shared: bool) -> int:
     return MAX_DENSITY_QUBITS if shared else CHEAP_DENSITY_QUBITS
 
 
-def _mpo_limit(width: int, shared: bool) -> int:
-    if not shared:
-        return UNSHARED_MPO_BOND
-    return NARROW_MPO_BOND if width <= MAX_DENSITY_QUBITS else MAX_MPO_BOND
+def _mpo_limit(width: int, shots: float) -> int:
+    """The longest bond at which an MPO is the cheapest way to ``shots`` shots."""
+    longest = NARROW_MPO_BOND if width <= MAX_DENSITY_QUBITS else MAX_MPO_BOND
+    return int(min(longest, math.sqrt(MAX_MPO_SIZE / width), ONE_SHOT_MPO_BOND * shots ** (1 / 3)))
 
 
 def _refuse(width: int) -> State:

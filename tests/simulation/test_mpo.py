@@ -11,7 +11,7 @@ from qiskit_productlearn.compilation.operations import to_ops
 from qiskit_productlearn.compilation.preparation import active_qubits, narrowed
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Experiment
-from qiskit_productlearn.simulation import mpo
+from qiskit_productlearn.simulation import mpo, snapshots
 from qiskit_productlearn.simulation.channels import Channels
 from qiskit_productlearn.simulation.noise import _part
 from qiskit_productlearn.simulation.state import Method, State
@@ -113,15 +113,18 @@ def test_no_bond_is_cut_to_fit(monkeypatch):
 
 
 @pytest.mark.parametrize("settings", [1, 3])
-def test_noisy_stages_and_ancillas_follow_the_preparation(settings):
+@pytest.mark.parametrize("outgrown", [False, True])
+def test_noisy_stages_and_ancillas_follow_the_preparation(settings, outgrown, monkeypatch):
+    if outgrown:
+        monkeypatch.setattr(snapshots, "_mpo_limit", lambda width, shots: 16 if width == 14 else 1)
     model = NoiseModel(["u", "cx"])
     model.add_all_qubit_quantum_error(depolarizing_error(0.2, 2), "cx")
-    after = QuantumCircuit(21)
-    after.cx(2, 20)
+    after = QuantumCircuit(15)
+    after.cx(2, 14)
     after.cx(1, 0)
-    source = StateSource(QuantumCircuit(20).compose(chain(3)), noise_model=model)
-    chosen, wires = bases(settings, 21), [0, 1, 2, 20]
-    (bits,) = measure(source, Experiment(chosen, (after,)))
+    source = StateSource(QuantumCircuit(14).compose(chain(3)), noise_model=model)
+    chosen, wires = bases(settings, 15), [0, 1, 2, 14]
+    (bits,) = measure(source, Experiment(chosen, (after,)), shots=1000)
     small = QuantumCircuit(4).compose(chain(3))
     small.cx([2, 1], [3, 0])
     exact = QuantumCircuit(4)

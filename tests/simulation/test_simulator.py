@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -14,10 +16,11 @@ from qiskit_aer.noise import (
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_productlearn.circuits.rotations import basis_angles, basis_layer
+from qiskit_productlearn.compilation.compiler import Pub
 from qiskit_productlearn.compilation.operations import to_ops
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Batch, Experiment
-from qiskit_productlearn.simulation import aer, snapshots
+from qiskit_productlearn.simulation import aer, simulator, snapshots
 from qiskit_productlearn.simulation.state import Method
 from tests.support import (
     assert_counts,
@@ -178,8 +181,8 @@ def test_noise_matches_aers_own(by_shot, settings, monkeypatch):
         circuit = QuantumCircuit(6, 5).compose(chain(5)).compose(after, wires)
         circuit.compose(basis_layer(5).assign_parameters(angles), wires, inplace=True)
         circuit.measure(wires, range(5))
-        simulator = AerSimulator(method="density_matrix", noise_model=model, seed_simulator=1)
-        counts = simulator.run(circuit, shots=60_000).result().get_counts().int_outcomes()
+        theirs = AerSimulator(method="density_matrix", noise_model=model, seed_simulator=1)
+        counts = theirs.run(circuit, shots=60_000).result().get_counts().int_outcomes()
         assert_counts(histogram(shots), [counts.get(x, 0) / 60_000 for x in range(32)])
 
 
@@ -247,3 +250,19 @@ def test_errors_in_the_circuit_and_on_gates_that_aer_lacks():
     for qubit in (0, 1):
         rho = rho.evolve(damping.to_quantumchannel(), [qubit])
     assert_state(StateSource(circuit, noise_model=model), rho)
+
+
+def test_a_long_job_shows_progress_and_a_slow_one_is_announced(monkeypatch):
+    monkeypatch.setattr(simulator, "TASK_SHOTS", 20)
+    monkeypatch.setattr(simulator, "SLOW_JOB_SECONDS", 0)
+    source = StateSource(chain(14), noise_model=noise_model())
+    root = source._platform.root
+    pubs, rng, steps = [Pub(root, root.places, bases(6, 14))], np.random.default_rng(0), []
+    with warnings.catch_warnings(action="error"):
+        source._platform.simulator.run(pubs, 10, rng, steps.append)
+    assert steps == [20, 20, 20]
+    monkeypatch.setattr(snapshots, "MAX_MPO_BOND", 2)
+    with pytest.warns(UserWarning, match="Every shot is simulated anew"):
+        measure(
+            StateSource(chain(14), noise_model=noise_model()), Experiment(bases(2, 14)), shots=2
+        )

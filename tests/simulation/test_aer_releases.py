@@ -1,0 +1,104 @@
+"""The default simulator on an Aer whose private attributes are hidden from the package."""
+
+import sys
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import DensityMatrix
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import (
+    NoiseModel,
+    PauliError,
+    ReadoutError,
+    amplitude_damping_error,
+    depolarizing_error,
+)
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+from qiskit_productlearn.execution.source import StateSource
+from qiskit_productlearn.protocol.batch import Experiment
+from tests.support import assert_sampled, bases, chain, measure
+
+
+def hide_private_attributes(monkeypatch):
+    """Returns the names that the package goes on to ask for."""
+    asked = set()
+
+    def lookup(self, name):
+        caller = sys._getframe(1).f_globals["__name__"]
+        if name[0] == "_" and name[1] != "_" and caller.startswith("qiskit_productlearn"):
+            asked.add(name)
+            raise AttributeError(name)
+        return object.__getattribute__(self, name)
+
+    error = depolarizing_error(0.1, 1)
+    for kind in (AerSimulator, NoiseModel, ReadoutError, type(error), type(error.to_instruction())):
+        monkeypatch.setattr(kind, "__getattribute__", lookup)
+    return asked
+
+
+def model():
+    noise = NoiseModel(["u", "cx", "rz", "sx"])
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.2, 2), "cx")
+    noise.add_quantum_error(amplitude_damping_error(0.3), "u", [2])
+    noise.add_quantum_error(PauliError(["X", "I"], [0.2, 0.8]), "sx", [1])
+    noise.add_all_qubit_readout_error(ReadoutError([[0.9, 0.1], [0.2, 0.8]]))
+    noise.add_readout_error(ReadoutError([[0.6, 0.4], [0, 1]]), [0])
+    return noise
+
+
+def with_error(circuit):
+    circuit.append(amplitude_damping_error(0.4), [0])
+    return circuit
+
+
+def waiting():
+    circuit = QuantumCircuit(1)
+    circuit.x(0)
+    circuit.delay(400_000, 0)
+    return circuit
+
+
+SOURCES = {
+    "vector": lambda: StateSource(chain(3)),
+    "mps": lambda: StateSource(chain(14)),
+    "density": lambda: StateSource(chain(3), noise_model=model()),
+    "mpo": lambda: StateSource(chain(9), noise_model=model()),
+    "error in the circuit": lambda: StateSource(with_error(chain(3))),
+    "device": lambda: StateSource(chain(3).compose(waiting()), backend=FakeManilaV2()),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_public_interface_gives_the_same_shots(name, monkeypatch):
+    def shots():
+        source = SOURCES[name]()
+        return measure(source, Experiment(bases(3, source.num_qubits)), shots=200)
+
+    expected = shots()
+    asked = hide_private_attributes(monkeypatch)
+    assert np.array_equal(shots(), expected)
+    assert asked
+
+
+def test_a_device_relaxes_in_a_delay_as_its_noise_model_does():
+    backend, up = FakeManilaV2(), np.array([[[1, 0j]]])
+    source = StateSource(waiting(), backend=backend)
+    (qubit, *_) = source._platform.root.places
+    excited = np.exp(-400_000 * backend.dt / backend.target.qubit_properties[qubit].t1)
+    misread = backend.target["measure"][qubit,].error
+    one = excited * (1 - misread) + (1 - excited) * misread
+    for noise in (None, NoiseModel.from_backend(backend, readout_error=False)):
+        (bits,) = measure(
+            StateSource(waiting(), backend=backend, noise_model=noise), Experiment(up)
+        )
+        chance = one if noise is None else excited
+        assert_sampled(bits, up, DensityMatrix(np.diag([1 - chance, chance])))
+
+
+def test_relaxation_that_a_model_hides_is_not_dropped_silently(monkeypatch):
+    hide_private_attributes(monkeypatch)
+    with pytest.warns(UserWarning, match="delays are simulated without it"):
+        measure(StateSource(waiting(), noise_model=model()), Experiment(bases(1, 1)), shots=1)
