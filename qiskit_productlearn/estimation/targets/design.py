@@ -10,6 +10,11 @@ import numpy as np
 # is that of stabilizers whose means differ by about 0.1.
 TYPICAL_FIDELITY = 0.85
 TYPICAL_BETWEEN = 0.01
+# A setting is drawn by its variance and by this much of its largest squared score: the first
+# decides the shots, and the second the settings.
+RANGE_WEIGHT = 0.1
+# Every setting keeps at least this part of an even share, which keeps the division stable.
+LEAST_SHARE = 0.01
 
 
 class Draw(NamedTuple):
@@ -48,6 +53,48 @@ class Design(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Draw:
         """Independent settings."""
+
+
+class TabulatedDesign(Design):
+    """Finitely many settings, each with a row of scores.
+
+    Args:
+        terms: (settings, outcomes). Their means under each setting add up to the fidelity.
+        chances: Those of the target's outcomes, in the same shape.
+    """
+
+    def __init__(self, terms: np.ndarray, chances: np.ndarray) -> None:
+        # With the target's own mean taken out of each setting, settings differ only through noise.
+        means = np.vecdot(chances, terms)
+        scores = terms - means[:, None]
+        self._shares = importance(scores, chances)
+        scores /= self._shares[:, None]
+        within = float(self._shares @ np.vecdot(chances, scores**2))
+        self._scores = scores + means.sum()
+        self.floor, self.top = float(self._scores.min()), float(self._scores.max())
+        self.typical = Spread(TYPICAL_FIDELITY, TYPICAL_BETWEEN, within + 1 - TYPICAL_FIDELITY**2)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Draw:
+        rows = rng.choice(len(self._shares), count, p=self._shares)
+        return Draw(
+            self._bases(rows), lambda bits: self._scores[rows[:, None], self._columns(bits)]
+        )
+
+    @abstractmethod
+    def _bases(self, rows: np.ndarray) -> np.ndarray:
+        """The bases of some rows of the table."""
+
+    @abstractmethod
+    def _columns(self, bits: np.ndarray) -> np.ndarray:
+        """The column of each shot."""
+
+
+def importance(terms: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The chance with which to draw each row of terms whose means are 0."""
+    squares = terms**2
+    sizes = np.sqrt(np.vecdot(chances, squares) + RANGE_WEIGHT * squares.max(axis=1))
+    sizes += LEAST_SHARE * sizes.mean()
+    return sizes / sizes.sum()
 
 
 class ProductDesign(Design):

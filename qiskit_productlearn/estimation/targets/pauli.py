@@ -18,28 +18,30 @@ from qiskit_productlearn.estimation.targets.design import (
     Draw,
     Spread,
 )
+from qiskit_productlearn.estimation.targets.frames import (
+    letters,
+    on_each_site,
+    pauli_table,
+    principal_bases,
+)
+from qiskit_productlearn.estimation.targets.small import SIGNS
 from qiskit_productlearn.optimization.contraction import kron_rows, squared_norms, unit_rows
-from qiskit_productlearn.states.qubits import PAULI_BASES, PAULIS, from_bloch, orthogonal
+from qiskit_productlearn.states.qubits import orthogonal
 
 # So many qubits are one block, with a table of 4ⁿ Pauli strings: 128 MB.
 MAX_SINGLE_BLOCK = 12
-# A block's envelope is exact if it has at most this many scores, as eight qubits do.
+# A block's envelope is exact if it has at most this many scores.
 MAX_BLOCK_SCORES = 2**21
 # A shot takes bond⁴ steps a block, and the envelope of a wider bond is of no use anyway.
 MAX_BOND = 8
-# A qubit with a longer Bloch vector is measured in a frame along it, which shrinks the envelope.
-MIN_POLARIZATION = 0.3
 # The spread is forecast from so many settings and shots of the target itself.
 TRIAL = (256, 8)
 # Keeps the square of the range within floating point.
 MAX_LOG_RANGE = 230
 CHUNK_ENTRIES = 2**21
 
-# From a qubit's ⟨row|·|column⟩ to the terms of 3|x⟩⟨x| − 1 = (1 ± 3σ)/2.
-_TERMS = np.array([np.eye(2), *(3 * PAULIS)]).reshape(4, 4) / 2
-# From those terms to the six outcomes, and to the three axes.
-_OUTCOMES = np.hstack([np.ones((6, 1)), np.kron(np.eye(3), [[1], [-1]])])
-_AXES = abs(_OUTCOMES[::2])
+# The weights of 1, X, Y and Z in 3|x⟩⟨x| − 1 = (1 ± 3σ)/2.
+WEIGHTS = np.array([1, 3, 3, 3])[:, None, None] / 2
 
 
 def within_reach(tensors: Sequence[np.ndarray]) -> bool:
@@ -52,10 +54,8 @@ class PauliDesign(Design):
 
     def __init__(self, tensors: Sequence[np.ndarray], order: Sequence[int]) -> None:
         self._order = np.array(order)
-        frames = _frames(tensors)
-        self._bases = np.einsum("qij,aj->qai", frames, PAULI_BASES)
-        turned = [frame.conj().T @ tensor for frame, tensor in zip(frames, tensors, strict=True)]
-        self._blocks = [_Block(turned[sites], sites) for sites in _partition(tensors)]
+        self._bases = principal_bases(tensors)
+        self._blocks = [_Block(tensors, self._bases, sites) for sites in _partition(tensors)]
         # The envelopes of all later blocks, summed over their settings, at each bond.
         self._tails, log_range = [np.ones(1)], 0.0
         for block in reversed(self._blocks):
@@ -114,25 +114,18 @@ class _Block:
         envelope: A (settings, left², right²) array that no outcome's matrix exceeds in any entry.
     """
 
-    def __init__(self, tensors: Sequence[np.ndarray], sites: slice) -> None:
-        self.sites, self._size = sites, len(tensors)
-        ket = tensors[0]
-        for tensor in tensors[1:]:
-            ket = np.tensordot(ket, tensor, 1)
-        size = self._size
-        pairs = [
-            axis for site in (*range(1, size + 1), 0, size + 1) for axis in (site, site + size + 2)
-        ]
-        self._bonds = (len(ket) ** 2, ket.shape[-1] ** 2)
-        terms = self._on_each(_TERMS, np.multiply.outer(ket.conj(), ket).transpose(pairs))
-        self._terms = terms.real.copy() if self._bonds == (1, 1) else terms
-        if terms[0].size * 6**size <= MAX_BLOCK_SCORES:
-            scores = abs(self._on_each(_OUTCOMES, self._terms))
-            for site in range(size):
-                scores = scores.reshape(3 ** (site + 1), 2, -1).max(axis=1)
-            self.envelope = scores.reshape(-1, *self._bonds)
+    def __init__(self, tensors: Sequence[np.ndarray], bases: np.ndarray, sites: slice) -> None:
+        self.sites, self._size = sites, sites.stop - sites.start
+        terms = pauli_table(tensors[sites], WEIGHTS * letters(bases[sites]))
+        self._bonds = terms.shape[1:]
+        self._terms = np.ascontiguousarray(terms.real if self._bonds == (1, 1) else terms)
+        if terms[0].size * 6**self._size <= MAX_BLOCK_SCORES:
+            envelope = abs(on_each_site([SIGNS] * self._size, self._terms))
+            for site in range(self._size):
+                envelope = envelope.reshape(-1, 2, 6 ** (self._size - site - 1)).max(axis=1)
         else:
-            self.envelope = self._on_each(_AXES, abs(self._terms))
+            envelope = on_each_site([SIGNS[::2]] * self._size, abs(self._terms))
+        self.envelope = envelope.reshape(*self._bonds, -1).transpose(2, 0, 1)
 
     def axes(self, settings: np.ndarray) -> np.ndarray:
         """The (settings, sites) axes of numbered settings."""
@@ -146,20 +139,14 @@ class _Block:
         """The (settings, shots, left², right²) factors of g."""
         strings = np.zeros((len(settings), 1), dtype=int)
         for axis in self.axes(settings).T:
-            letters = np.outer(axis + 1, [0, 1])
-            strings = (4 * strings[:, :, None] + letters[:, None]).reshape(len(settings), -1)
+            seen = np.outer(axis + 1, [0, 1])
+            strings = (4 * strings[:, :, None] + seen[:, None]).reshape(len(settings), -1)
         # The signs of all subsets of the sites are a product of two short rows.
         count, shots = bits.shape[:2]
         high, low = (_signs(half) for half in np.array_split(bits, 2, axis=2))
         partial = high @ self._terms[strings].reshape(count, high.shape[2], -1)
         values = low[:, :, None] @ partial.reshape(count, shots, low.shape[2], -1)
         return values.reshape(count, shots, *self._bonds)
-
-    def _on_each(self, matrix: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """Apply ``matrix`` to the index of each site, which come before the bonds."""
-        for _ in range(self._size):
-            table = table.reshape(4, -1).T @ matrix.T
-        return np.moveaxis(table.reshape(*self._bonds, -1), 2, 0)
 
 
 def _signs(bits: np.ndarray) -> np.ndarray:
@@ -182,19 +169,6 @@ def _partition(tensors: Sequence[np.ndarray]) -> Iterator[slice]:
             yield slice(first, site)
             first = site
     yield slice(first, len(tensors))
-
-
-def _frames(tensors: Sequence[np.ndarray]) -> np.ndarray:
-    """For each site, a unitary that turns Z to its Bloch vector if that is long."""
-    edge, bloch = np.ones((1, 1)), []
-    for tensor in tensors:
-        carried = np.tensordot(edge, tensor, 1)
-        bloch.append(np.einsum("lsr,ast,ltr->a", tensor.conj(), PAULIS, carried).real)
-        edge = np.tensordot(tensor.conj(), carried, ([0, 1], [0, 1]))
-    long = np.linalg.norm(bloch, axis=1, keepdims=True) > MIN_POLARIZATION
-    # Rounded, since the azimuth of a vector along Z would otherwise be rounding noise.
-    up = from_bloch(np.where(long, np.round(bloch, 9) + 0.0, 0))
-    return np.stack([up, orthogonal(up)], axis=-1)
 
 
 def _sample(

@@ -11,22 +11,14 @@ t(j, L) by 0. The shortest such γ(L) keeps scores within a few units, at any n.
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, lstsq
 
-from qiskit_productlearn.estimation.targets.design import (
-    TYPICAL_BETWEEN,
-    TYPICAL_FIDELITY,
-    Design,
-    Draw,
-    Spread,
-)
+from qiskit_productlearn.estimation.targets.design import TabulatedDesign
 from qiskit_productlearn.proofs.symmetric import SymmetricPart
 
 # The table of scores has 2n³ entries.
 MAX_SYMMETRIC_QUBITS = 200
-# An axis on which all scores are equal is still drawn now and then.
-LEAST_REACH = 1e-6
 
 
-class SymmetricDesign(Design):
+class SymmetricDesign(TabulatedDesign):
     """For a pure state whose symmetric part, in the (n, 2, 2) ``frames``, is ``part``."""
 
     def __init__(self, part: SymmetricPart, frames: np.ndarray) -> None:
@@ -34,25 +26,13 @@ class SymmetricDesign(Design):
         self._axes, areas, chances = _count_distributions(part.columns[:, 0])
         kernel, mismatch = _kernel(part.num_qubits)
         self.bias = part.residual + mismatch
-        scores = chances @ kernel.T
-        # With the target's own mean taken out of each axis, settings differ only through noise.
-        means = np.vecdot(chances, scores)
-        scores -= means[:, None]
-        # Axes are drawn in proportion to their largest score, which evens out the range.
-        reach = np.maximum(abs(scores).max(axis=1), LEAST_REACH)
-        self._shares = areas * reach / (areas @ reach)
-        scores *= (areas / self._shares)[:, None]
-        within = float(self._shares @ np.vecdot(chances, scores**2))
-        self._scores = scores + areas @ means
-        self.floor, self.top = float(self._scores.min()), float(self._scores.max())
-        self.typical = Spread(TYPICAL_FIDELITY, TYPICAL_BETWEEN, within + 1 - TYPICAL_FIDELITY**2)
+        super().__init__(areas[:, None] * (chances @ kernel.T), chances)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Draw:
-        chosen = rng.choice(len(self._shares), count, p=self._shares)
-        return Draw(
-            np.einsum("qij,sj->sqi", self._frames, self._axes[chosen]),
-            lambda bits: self._scores[chosen[:, None], np.count_nonzero(bits, axis=2)],
-        )
+    def _bases(self, rows: np.ndarray) -> np.ndarray:
+        return np.einsum("qij,sj->sqi", self._frames, self._axes[rows])
+
+    def _columns(self, bits: np.ndarray) -> np.ndarray:
+        return np.asarray(np.count_nonzero(bits, axis=2))
 
 
 def _count_distributions(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

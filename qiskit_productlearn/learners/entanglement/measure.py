@@ -23,7 +23,7 @@ CEILING = 8
 PRODUCT_SHARE, CALIBRATION_SHARE = 0.15, 0.25
 # A calibration's error adds to the shot noise in quadrature, so each gets this share of epsilon.
 MITIGATED_SHARE = 0.7
-# A target that is beyond every estimator here needs at least about these shots, times 2ⁿ/ε.
+# A target beyond every design is priced for uniform Pauli settings: these shots, times 2ⁿ/ε.
 UNREACHABLE_COST = 10
 # More than any device will ever run, and still an exact float.
 MAX_STATED_SHOTS = 2**53

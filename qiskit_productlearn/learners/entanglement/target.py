@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_productlearn.estimation.targets.design import Design
 from qiskit_productlearn.estimation.targets.pauli import PauliDesign, within_reach
+from qiskit_productlearn.estimation.targets.small import MAX_SMALL_QUBITS, SmallDesign
 from qiskit_productlearn.estimation.targets.stabilizer import StabilizerDesign
 from qiskit_productlearn.estimation.targets.symmetric import MAX_SYMMETRIC_QUBITS, SymmetricDesign
 from qiskit_productlearn.known_states.closest import (
@@ -124,6 +125,8 @@ class KnownTarget(Target):
                 return SymmetricDesign(part, frames[self._order])
         if self.tensors is None or not within_reach(self.tensors):
             return None
+        if self.num_qubits <= MAX_SMALL_QUBITS:
+            return SmallDesign(self.tensors, self._known.order)
         try:
             return PauliDesign(self.tensors, self._known.order)
         except OverflowError:

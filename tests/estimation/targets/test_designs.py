@@ -8,6 +8,7 @@ from qiskit.quantum_info import Statevector, random_clifford, random_density_mat
 
 from qiskit_productlearn import MatrixProductState, examples
 from qiskit_productlearn.estimation.targets import pauli
+from qiskit_productlearn.estimation.targets.small import SmallDesign
 from qiskit_productlearn.estimation.targets.stabilizer import StabilizerDesign
 from qiskit_productlearn.estimation.targets.symmetric import SymmetricDesign
 from qiskit_productlearn.known_states.inputs import known_state
@@ -62,19 +63,30 @@ def test_the_symmetric_design_is_unbiased_on_every_state(circuit):
 @pytest.mark.parametrize("ones", [1, 3, 30])
 def test_dicke_states_stay_cheap(ones):
     design = SymmetricDesign(SymmetricPart(np.eye(61)[:, [ones]]), np.tile(np.eye(2), (60, 1, 1)))
-    assert design.top - design.floor < 8
+    assert design.top - design.floor < 9
     assert design.typical.within < 2
     assert design.bias < 1e-4
 
 
-@pytest.mark.parametrize("scores", [2**21, 1])
-def test_one_pauli_block_is_unbiased(scores, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "scores"), [(SmallDesign, 1), (pauli.PauliDesign, 2**21), (pauli.PauliDesign, 1)]
+)
+def test_the_pauli_designs_of_one_table_are_unbiased(kind, scores, monkeypatch):
     monkeypatch.setattr(pauli, "MAX_BLOCK_SCORES", scores)
     chain, rng = MatrixProductState.random(4, 3, 0), Everything()
-    design = pauli.PauliDesign(chain.tensors, [2, 0, 3, 1])
+    design = kind(chain.tensors, [2, 0, 3, 1])
     each, _ = operators(design.draw(rng, 81))
     vector = chain.to_statevector().data.reshape((2,) * 4).T.transpose(2, 0, 3, 1).T.ravel()
     assert np.allclose(np.tensordot(rng.chances, each, 1), projector(Statevector(vector)))
+
+
+def test_local_rotations_do_not_change_the_cost():
+    plain, turned = (
+        SmallDesign(MatrixProductState.from_statevector(Statevector(c)).tensors, range(6)).typical
+        for c in (examples.ising(6, 0.5), examples.rotated(examples.ising(6, 0.5), 0))
+    )
+    assert turned.within == pytest.approx(plain.within, rel=0.1)
+    assert turned.within < 1.2
 
 
 def test_a_chain_of_pauli_blocks_is_unbiased(monkeypatch):

@@ -58,17 +58,17 @@ def test_ghz_on_a_fake_backend_is_genuine_with_single_qubit_gates_only():
     assert not any(record.stages for record in source.measurements().records)
 
 
-@pytest.mark.parametrize("size", [1, 2, 6, 14])
+@pytest.mark.parametrize("size", [1, 2, 6, 9, 17])
 def test_any_target_with_its_qubits_shuffled(size):
     order = np.random.default_rng(size).permutation(size).tolist()
-    target = QuantumCircuit(size).compose(chain(size, 2 if size < 10 else 1), order)
+    target = QuantumCircuit(size).compose(chain(size, 2 if size < 9 else 1), order)
     moved = target.copy()
     moved.rx(0.9, 0)
     overlap = abs(Statevector(target).inner(Statevector(moved))) ** 2
     source = Mixture([moved]).source(0, max_shots=30_000)
     result = bound_entanglement(source, target=target, epsilon=0.1, search=False, seed=0)
     assert holds(result.target_fidelity_interval, overlap)
-    assert np.ptp(result.target_fidelity_interval) < (0.2 if size < 10 else 0.6)
+    assert np.ptp(result.target_fidelity_interval) < 0.3
     assert (result.biseparable_limit is None) == (size > 12)
 
 
