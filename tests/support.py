@@ -1,9 +1,12 @@
 """Small planners, exact distributions and misbehaving samplers for the tests of execution."""
 
 import functools
+import importlib.metadata
 import zlib
 
 import numpy as np
+import pytest
+from packaging.version import Version
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.quantum_info import DensityMatrix, random_unitary
@@ -15,6 +18,12 @@ from qiskit_productlearn.learners.driver import drive
 from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.simulation.exact.state import Mixture, exact_state
 from qiskit_productlearn.states.qubits import orthogonal, random_vectors
+
+
+def skip_before(package, release, reason):
+    """Skip the running test on an older release of a library, which has a fault or lacks a part."""
+    if Version(importlib.metadata.version(package)) < Version(release):
+        pytest.skip(f"{package} before {release} {reason}")
 
 
 def chain(n, depth=2, seed=0):

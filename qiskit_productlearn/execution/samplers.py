@@ -59,7 +59,11 @@ def own_backend(sampler: BaseSamplerV2) -> BackendV2 | None:
 def sampler_for(backend: BackendV2) -> BaseSamplerV2:
     """The sampler that fits ``backend``. A simulator's is seeded, so that each job is reseeded."""
     if isinstance(backend, AerSimulator):
-        return AerSampler.from_backend(backend, seed=0)
+        sampler = AerSampler.from_backend(backend, seed=0)
+        # Qiskit's sampler is slower, but has a public seed.
+        if hasattr(sampler, "_seed"):
+            return sampler
+        return BackendSamplerV2(backend=backend, options={"seed_simulator": 0})
     if any(kind.__name__ == "IBMBackend" for kind in type(backend).__mro__):
         from qiskit_ibm_runtime import Sampler
 
@@ -215,6 +219,9 @@ class Quirks:
                 noise = _lookup(backend, "options.noise_model") or run_options.get("noise_model")
                 if mixed or noise is not None or is_fake(backend):
                     return SEED_STRIDE
+            elif isinstance(part, AerSampler):
+                # It hides its backend, which may be noisy.
+                return SEED_STRIDE
         return MAX_JOB_SHOTS
 
     @functools.cached_property
@@ -317,7 +324,14 @@ class Quirks:
         else:
             return None
         fixed = [seed for seed in seeds if isinstance(seed, int | np.integer)]
-        return (owner, name, int(fixed[0])) if fixed and hasattr(owner, name) else None
+        if fixed and not hasattr(owner, name):
+            warnings.warn(
+                "this sampler's fixed seed cannot be replaced, so every job repeats its random "
+                "numbers. Error bars need fresh samples: remove the seed",
+                stacklevel=2,
+            )
+            return None
+        return (owner, name, int(fixed[0])) if fixed else None
 
     def _warn_unseeded(self) -> None:
         if not self._warned:

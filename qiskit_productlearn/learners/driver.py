@@ -75,6 +75,7 @@ def drive(
                 yield from _calibrate(run, calibrating, source.max_shots is not None)
             return (yield from with_flips(run, plan(run)))
 
+        runner.on_shots = lambda shots: bar.update(min(shots, (bar.total or math.inf) - bar.n))
         stored: Any = _stored_result(runner, source.max_shots)
         while stored is None:
             run = Run(

@@ -19,7 +19,7 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_productlearn.compilation.compiler import STANDARD_GATES
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Experiment
-from tests.support import Spy, assert_state, bases, chain, marginal, measure
+from tests.support import Spy, assert_state, bases, chain, marginal, measure, skip_before
 
 DEPHASE = Kraus([np.diag([1, 0]), np.diag([0, 1])])
 
@@ -201,6 +201,8 @@ def test_circuit_gives_its_state(case, sampler, tmp_path):
 
 @pytest.mark.parametrize("case", CASES)
 def test_circuit_gives_its_state_on_a_backend(case):
+    if case is many_registers:
+        skip_before("qiskit", "2.6", "may fail to lay out a classical register named q")
     circuit, rho = case()
     line = [[i, i + 1] for i in range(5)]
     backend = GenericBackendV2(6, coupling_map=line, control_flow=True, seed=1)

@@ -22,6 +22,7 @@ from tests.support import (
     chain,
     measure,
     run_plan,
+    skip_before,
     stage,
 )
 
@@ -214,6 +215,8 @@ def test_fixed_seed_is_mended_and_restored(make):
         return getattr(sampler, "inner", sampler).run([circuit], shots=50).result()[0].data.meas
 
     sampler = make()
+    if isinstance(sampler, SamplerV2) and sampler.options.run_options:
+        skip_before("qiskit-aer", "0.18", "may fail on a seed in run_options")
     before = own_samples()
     bits = run_plan(StateSource(chain(3), sampler), plan)
     assert len({shots.tobytes() for shots in bits}) == 6
@@ -222,6 +225,7 @@ def test_fixed_seed_is_mended_and_restored(make):
 
 
 def test_runtime_seed_cannot_serve_several_circuits():
+    skip_before("qiskit-ibm-runtime", "0.52", "may have another local mode")
     sampler = Sampler(mode=AerSimulator(), options={"simulator": {"seed_simulator": 7}})
     twins = [Experiment(bases(1, 3), (stage(1, [0], 0),)) for _ in range(2)]
     with pytest.warns(UserWarning, match="not reproducible"):

@@ -1,3 +1,4 @@
+import re
 import sys
 from types import SimpleNamespace
 
@@ -6,9 +7,10 @@ import pytest
 from qiskit_aer.noise import NoiseModel, ReadoutError
 
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.learners.driver import as_source
+from qiskit_productlearn.learners.product.closest import learn_product_state
 from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
-from qiskit_productlearn.protocol.run import OutOfShots
+from qiskit_productlearn.protocol.budget import OutOfShots
+from qiskit_productlearn.simulation import simulator
 from tests.support import adaptive_plan, bases, chain, run_plan
 
 
@@ -30,7 +32,7 @@ def test_bad_options_are_named(options):
 
 def test_known_state_is_pointed_to_the_solver():
     with pytest.raises(TypeError, match="closest_product_state"):
-        as_source(np.array([1, 0]))
+        learn_product_state(np.array([1, 0]))
 
 
 def test_generator_as_seed():
@@ -65,6 +67,17 @@ def test_progress_bar(progress, place, shown, max_shots, capsys, monkeypatch):
     out, err = capsys.readouterr()
     assert not out
     assert ("step 2" in err and "jobs: 4" in err) if shown else not err
+
+
+def test_the_bar_moves_within_a_simulated_job(capsys, monkeypatch):
+    monkeypatch.setattr(simulator, "TASK_SHOTS", 100)
+
+    def plan(run):
+        yield Batch((Experiment(bases(3, 2)),), 100)
+
+    run_plan(StateSource(chain(2)), plan, progress=True)
+    shown = re.findall(r"(\d+) shots", capsys.readouterr().err)
+    assert list(dict.fromkeys(shown)) == ["0", "100", "200", "300"]
 
 
 def test_cap_is_per_call_and_includes_the_calibration():

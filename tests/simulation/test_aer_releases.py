@@ -14,11 +14,12 @@ from qiskit_aer.noise import (
     amplitude_damping_error,
     depolarizing_error,
 )
+from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.protocol.batch import Experiment
-from tests.support import assert_sampled, bases, chain, measure
+from qiskit_productlearn.protocol.batch import Batch, Experiment
+from tests.support import assert_sampled, bases, chain, measure, run_plan
 
 
 def hide_private_attributes(monkeypatch):
@@ -33,7 +34,8 @@ def hide_private_attributes(monkeypatch):
         return object.__getattribute__(self, name)
 
     error = depolarizing_error(0.1, 1)
-    for kind in (AerSimulator, NoiseModel, ReadoutError, type(error), type(error.to_instruction())):
+    kinds = (AerSimulator, SamplerV2, NoiseModel, ReadoutError)
+    for kind in (*kinds, type(error), type(error.to_instruction())):
         monkeypatch.setattr(kind, "__getattribute__", lookup)
     return asked
 
@@ -102,3 +104,16 @@ def test_relaxation_that_a_model_hides_is_not_dropped_silently(monkeypatch):
     hide_private_attributes(monkeypatch)
     with pytest.warns(UserWarning, match="delays are simulated without it"):
         measure(StateSource(waiting(), noise_model=model()), Experiment(bases(1, 1)), shots=1)
+
+
+def test_a_seed_that_a_sampler_hides_is_avoided_or_reported(monkeypatch):
+    def twice(run):
+        batch = Batch((Experiment(bases(1, 3)),), 20)
+        return (yield batch) + (yield batch)
+
+    hide_private_attributes(monkeypatch)
+    first, second = run_plan(StateSource(chain(3), backend=AerSimulator()), twice)
+    assert not np.array_equal(first, second)
+    assert np.array_equal(first, run_plan(StateSource(chain(3), backend=AerSimulator()), twice)[0])
+    with pytest.warns(UserWarning, match="seed cannot be replaced"):
+        run_plan(StateSource(chain(3), SamplerV2(seed=1)), twice)

@@ -11,6 +11,7 @@ from qiskit_aer import AerSimulator
 from qiskit_productlearn._storage import _decode, _encode
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
+from tests.support import skip_before
 
 CHAINS = [
     ((2,), ()),
@@ -140,6 +141,8 @@ def test_aer_reads_and_writes_the_same_state():
 @pytest.mark.parametrize(("dims", "bonds"), [CHAINS[0], CHAINS[3], CHAINS[6]])
 def test_quimb_holds_the_same_state(dims, bonds):
     pytest.importorskip("quimb")
+    if len(dims) == 1:
+        skip_before("quimb", "1.16", "may not hold a single site")
     state = MatrixProductState(raw_tensors(dims, bonds))
     theirs = state.to_quimb()
     dense = np.asarray(theirs.to_dense()).reshape(dims).T.ravel()
