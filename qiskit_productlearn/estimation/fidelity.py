@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -42,11 +42,13 @@ class Estimate:
 
     Attributes:
         widened: Whether the interval allows for a fault of the device, which no shots would mend.
+        bits: The (shots, wires) outcomes behind it, if they are kept.
     """
 
     value: float
     interval: tuple[float, float]
     widened: bool = False
+    bits: np.ndarray | None = field(default=None, compare=False, repr=False)
 
     def misses(self, epsilon: float) -> bool:
         """Whether the error is above ε for want of shots."""
@@ -162,7 +164,7 @@ def checked_fidelity(run: Run, bits: np.ndarray, delta: float) -> Estimate:
         low, high = estimate.interval
         interval = _clip(min(low, estimate.value - error)), _clip(max(high, estimate.value + error))
         estimate = replace(estimate, interval=interval, widened=True)
-    return estimate
+    return replace(estimate, bits=bits)
 
 
 def _clip(fidelity: float) -> float:

@@ -22,13 +22,11 @@ class Slope:
         z_norm: An upper bound on ‖z‖.
         power: An estimate of ‖z‖², without the mean of its noise.
         fidelity: The root's fidelity.
-        bits: The (shots, qubits) outcomes in the root's own basis.
     """
 
     z_norm: float
     power: float
     fidelity: Estimate
-    bits: np.ndarray
 
 
 def measure_slope(run: Run, root: Root, groups: int, shots: int, delta: float) -> Planner[Slope]:
@@ -55,4 +53,4 @@ def measure_slope(run: Run, root: Root, groups: int, shots: int, delta: float) -
     deviation = bernstein_deviation(variance, math.sqrt(len(parts[0])), len(own), delta / 3)
     fidelity = checked_fidelity(run, own, delta / 3)
     noise = fidelity.value * len(root.qubits) / (2 * len(own))
-    return Slope(math.sqrt(power) + deviation + bias, power - noise, fidelity, own)
+    return Slope(math.sqrt(power) + deviation + bias, power - noise, fidelity)

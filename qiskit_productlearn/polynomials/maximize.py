@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -30,6 +31,8 @@ from qiskit_productlearn.states.qubits import random_vectors
 
 # Constraints hold to this relative error, which stands for the paper's γ.
 TOLERANCE = 1e-7
+# A value above a proven bound by this share of the greatest |f| is no matter of rounding.
+BOUND_SLACK = 100 * TOLERANCE
 # The reduction may change f by this share of epsilon. The proof pays for it twice.
 REDUCTION_SHARE = 1 / 3
 # A net over more complex dimensions than this does not close within the budget of cells.
@@ -228,6 +231,14 @@ class _Solver:
         return self.result(bound, "multistart", kept)
 
     def result(self, bound: float, method: str, dimension: int) -> PolynomialResult:
+        ceiling = _norm_bound(self._tensors, self._radius)
+        if self.value > bound + BOUND_SLACK * ceiling:
+            warnings.warn(
+                f"the value {self.value:.6g} contradicts the proven bound {bound:.6g}, so the "
+                "problem is too ill-conditioned for a proof, and that bound is dropped",
+                stacklevel=2,
+            )
+            bound, method = ceiling, "multistart"
         return PolynomialResult(
             x=self.x,
             value=self.value,

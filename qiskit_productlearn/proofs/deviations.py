@@ -1,8 +1,8 @@
-"""Finite-sample bounds on the quantities that bound OPT. docs/guarantees.md has the proofs.
+"""Finite-sample bounds on what bounds OPT. docs/guarantees.md derives the slope's.
 
-Both bounds use the same idea. The quantity is a maximum, reached at some fixed if unknown point.
-The estimate's maximum is at least its value at that point, which is a plain mean of independent
-shots. So one scalar Bernstein bound does, with no net and no factor for the dimension.
+Tomography and the slope use one idea. The quantity is a maximum, reached at some fixed if unknown
+point. The estimate's maximum is at least its value at that point, which is a plain mean of
+independent shots. So one scalar Bernstein bound does, with no net and no factor for the dimension.
 """
 
 import math
@@ -16,10 +16,8 @@ from qiskit_productlearn.proofs.intervals import (
     binomial_upper,
     bounded_mean_upper,
 )
+from qiskit_productlearn.protocol.assumptions import MAX_LOPSIDEDNESS
 from qiskit_productlearn.protocol.readout import Readout
-
-# The most that a qubit's two flip rates are assumed to differ, without mitigation.
-MAX_LOPSIDEDNESS = 0.1
 
 
 def tomography_deviation(

@@ -1,6 +1,6 @@
 """Tests of what every bound assumes: a steady state, and a steady readout of independent qubits.
 
-A test that fails refutes the run. One that passes proves nothing.
+A test that fails is named in the result. One that passes proves nothing.
 """
 
 from dataclasses import replace
@@ -16,6 +16,8 @@ from qiskit_productlearn.protocol.run import Run
 FALSE_ALARM = 1e-6
 # Enough shots find a fault in any device. One that moves a fidelity by less than this is let pass.
 NEGLIGIBLE_BIAS = 0.002
+# Without mitigation, a qubit's two flip rates are assumed to differ by at most this.
+MAX_LOPSIDEDNESS = 0.1
 # A job is cut into at most this many stretches, each expected to show both outcomes this often.
 STRETCHES, STRETCH_COUNT = 16, 10
 
@@ -85,6 +87,20 @@ def unsteady_rates(run: Run, hits: np.ndarray) -> np.ndarray | None:
         return None
     run.refute("The shots of one job vary too much to be independent copies of one state.")
     return rates
+
+
+def check_lopsidedness(run: Run, read: np.ndarray) -> None:
+    """Test (shots, wires) bits as they were read, in bases that were flipped in exactly half.
+
+    Whatever the state, such a wire's mean sign is the difference of its flip rates.
+    """
+    differences = abs(1 - 2 * read.mean(axis=0))
+    noise = np.sqrt(2 * np.log(2 * len(differences) / FALSE_ALARM) / len(read))
+    if differences.max() > MAX_LOPSIDEDNESS + noise:
+        run.caveat(
+            f"Qubit {differences.argmax()} has a very lopsided readout, which flipping the bases "
+            "evens out only approximately. Avoid it, or mitigate the readout."
+        )
 
 
 def check_repeat(run: Run, first: tuple[float, float], second: tuple[float, float]) -> None:

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qiskit_productlearn.protocol.assumptions import check_lopsidedness
 from qiskit_productlearn.protocol.batch import Batch
 from qiskit_productlearn.protocol.budget import OutOfShots
 from qiskit_productlearn.protocol.run import Planner, Run, T
@@ -85,6 +86,8 @@ def _flipped(run: Run, batch: Batch) -> Planner[list[np.ndarray]]:
         bases = np.where(patterns[-1][..., None], orthogonal(plain), plain)
         experiments.append(replace(experiment, bases=bases.reshape(-1, wires, 2)))
     results = yield replace(batch, experiments=tuple(experiments), shots=batch.shots // count)
+    for bits in results if count > 1 else ():
+        check_lopsidedness(run, bits.reshape(-1, bits.shape[-1]))
     return [_restored(bits, flips) for bits, flips in zip(results, patterns, strict=True)]
 
 

@@ -194,3 +194,12 @@ def test_domains_with_no_interior():
 def test_bad_arguments(terms, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         maximize_polynomial(terms, **options)
+
+
+def test_a_value_above_the_bound_voids_the_proof(monkeypatch):
+    monkeypatch.setattr("qiskit_productlearn.polynomials.net.Net.search", lambda *_: (0.5, 1))
+    with pytest.warns(UserWarning, match="contradicts"):
+        result = maximize_polynomial(
+            {(1, 1): np.diag([1.0, 0]), (0, 1): [0, 1]}, epsilon=0.01, seed=0
+        )
+    assert (result.value, result.guaranteed) == (pytest.approx(1.25), False)

@@ -74,3 +74,35 @@ def test_tomography_rarely_understates_a_fidelity_by_the_margin(mitigated):
         shortfalls.append(shortfall / tomography_deviation(run.readout, qubits, found.shots, 0.1))
     assert np.mean(np.array(shortfalls) > 1) <= 0.1
     assert max(shortfalls) > 0.2
+
+
+@pytest.mark.parametrize("fidelity", [0.1, 0.6, 1.0])
+@pytest.mark.parametrize("size", [1, 4, 5])
+def test_the_margin_suffices_for_the_state_of_the_greatest_variance(size, fidelity):
+    """A product along (1, 1, 1), mixed with itself with one qubit reversed."""
+    rng, shots, delta = np.random.default_rng(size), 100_000, 0.05
+    up, downs = (1 + 3**-0.5) / 2, np.arange(size + 1)
+    odd = fidelity * np.array([up, 1 - up]) + (1 - fidelity) * np.array([1 - up, up])
+    chances = np.convolve(binom.pmf(downs[:-1], size - 1, 1 - up), odd)
+    scores = ((1 + 3**0.5) / 2) ** (size - downs) * ((1 - 3**0.5) / 2) ** downs
+    assert chances @ scores == pytest.approx(fidelity)
+
+    def margin(estimate):
+        return tomography_deviation(None, np.arange(size), shots, delta, estimate=estimate)
+
+    estimates = rng.multinomial(shots, chances, 400) @ scores / shots
+    assert np.mean([estimate + margin(estimate) < fidelity for estimate in estimates]) <= delta / 2
+    # It is Bernstein's margin for this very variance, and not for the greatest at any fidelity.
+    exact_margin = bernstein_deviation(chances @ scores**2 - fidelity**2, 0, shots, delta)
+    assert exact_margin <= 1.02 * margin(fidelity)
+    assert margin(fidelity) <= 1.1 * exact_margin or fidelity == 1
+
+
+def test_the_margin_allows_for_shots_that_share_their_flips():
+    rng, shared, settings, delta = np.random.default_rng(0), 1000, 30, 0.05
+    # A qubit with Bloch vector 0.5·(1, 1, 1)/√3, read with rates that differ by 0.1.
+    means = 0.5 * 3**-0.5 + rng.choice([-0.1, 0.1], (400, settings))
+    signs = 2 * rng.binomial(shared, (1 + means) / 2) / shared - 1
+    estimates = (1 + 3**0.5 * signs.mean(axis=1)) / 2
+    margin = tomography_deviation(None, np.arange(1), shared * settings, delta, shared=shared)
+    assert np.mean(estimates + margin < 0.75) <= delta

@@ -7,7 +7,7 @@ from qiskit.quantum_info import SparsePauliOp, random_density_matrix, random_her
 from qiskit_productlearn.optimization.small_matrices import local_optima, pauli_coefficients
 from qiskit_productlearn.proofs import branch_and_bound
 from qiskit_productlearn.proofs.branch_and_bound import Mesh, stays_below
-from qiskit_productlearn.proofs.optimum import local_bound, operator_bound
+from qiskit_productlearn.proofs.optimum import local_bound, local_gap, operator_bound
 from qiskit_productlearn.states.qubits import random_vectors, to_bloch
 from tests.exact import fidelity, in_frame
 
@@ -129,6 +129,22 @@ def test_local_bound_holds_near_good_product_states():
         assert bound >= best(rho)
         useful += bound < 1
     assert useful > 10
+
+
+@pytest.mark.parametrize("fidelity", [0.7, 0.8, 0.95])
+def test_the_gap_is_bounded_sharply_on_the_states_that_curve_least(fidelity):
+    """a|0⟩ + t|weight 1⟩ + b|weight 2⟩ on many qubits, where products are coherent states."""
+    size = np.linspace(0, 2, 20_001)
+    for share in (0.003, 0.1, 0.5, 1):
+        a, t, b = np.sqrt([fidelity, share * (1 - fidelity), (1 - share) * (1 - fidelity)])
+        gap = np.max((a + t * size + b * size**2 / 2**0.5) ** 2 * np.exp(-(size**2))) - fidelity
+        assert gap <= local_gap(fidelity, a * t)
+        assert local_gap(fidelity, a * t) <= 1.25 * gap or share > 0.01 or fidelity < 0.75
+
+
+def test_the_gap_bound_falls_with_the_fidelity_and_rises_with_the_slope():
+    table = [[local_gap(f, z) for z in np.linspace(0, 0.5, 40)] for f in np.linspace(0.6, 1, 60)]
+    assert np.diff(table, axis=0).max() <= 0 <= np.diff(table, axis=1).min()
 
 
 def test_local_bound_meets_a_stationary_point_only_above_two_thirds():

@@ -10,7 +10,7 @@ from qiskit_productlearn.learners.product.proof import (
     OPTIMISER_STARTS,
     UNSOUND,
     Proof,
-    slope_cost,
+    plan_slope,
 )
 from qiskit_productlearn.optimization.small_matrices import local_optima
 from qiskit_productlearn.proofs.optimum import local_gap
@@ -88,7 +88,9 @@ class Certification:
         allowed = proof.slope_allowed(low, gap) if self._open else 0.0
         if not allowed:
             return
-        if slope_cost(run.num_qubits, allowed, proof.delta) > run.budget.spendable:
+        groups, shots = plan_slope(run.num_qubits, allowed, proof.delta, self.estimate.bits)
+        # Flattening costs about as much as the slope's settings.
+        if 2 * (2 * groups + 1) * shots > run.budget.spendable:
             gap = LONE_SLOPE_SHARE * epsilon
             allowed = proof.slope_allowed(low, gap)
 
@@ -96,7 +98,7 @@ class Certification:
             self._take(root.vectors, slope.fidelity, epsilon, slope.z_norm)
             return self._gap <= max(gap, epsilon - LEAST_FIDELITY_SHARE * 2 * epsilon)
 
-        yield from proof.bound_slope(np.arange(run.num_qubits), allowed, enough)
+        yield from proof.bound_slope(np.arange(run.num_qubits), allowed, enough, self.estimate.bits)
         # Narrow the fidelity's interval to what the gap has left of epsilon.
         for _ in range(FIDELITY_ATTEMPTS):
             if self.proven and not self._narrow and run.budget.spendable:

@@ -35,10 +35,11 @@ FIRST_SHOTS = 3000
 # The bound above 2/3 needs shots that grow as 1/(F − 2/3), so it is not tried below this.
 MIN_LOCAL_FIDELITY = 0.69
 LOCAL_ATTEMPTS = 4
-# The true ‖z‖², and the bias, as shares of what the goal allows.
-SLOPE_SHARE, BIAS_SHARE = 0.38, 0.2
-# The shots of a slope leave this share of the allowed ‖z‖² to its noise and margin.
-SLOPE_NOISE_SHARE = 0.52
+# A slope is planned to leave these shares of the allowed ‖z‖² to the true slope, at its worst, and
+# to the noise with its margin.
+SLOPE_SHARE, SLOPE_NOISE_SHARE = 0.38, 0.48
+# A plan needs the likely bias and variance, so it asks for their bounds at this failure chance.
+PLANNING_DELTA = 0.5
 # A job's bits must fit in memory: this is shots times qubits.
 MAX_JOB_BITS = 10**9
 
@@ -183,21 +184,27 @@ class Proof:
         self._upper = min(self._upper, local_bound_over(fidelity, z_norm))
 
     def bound_slope(
-        self, qubits: np.ndarray, allowed: float, enough: Callable[[Root, Slope], bool]
+        self,
+        qubits: np.ndarray,
+        allowed: float,
+        enough: Callable[[Root, Slope], bool],
+        seen: np.ndarray | None = None,
     ) -> Planner[None]:
         """Improve the search's best state on ``qubits``, and bound its slope until that is enough.
 
         Args:
             allowed: The bound on ‖z‖ to plan for.
             enough: Is shown each root with its slope.
+            seen: Earlier (shots, qubits) outcomes in that state's basis, to plan with.
         """
         run, size = self.search.run, len(qubits)
-        groups, effort, steep = min(2, size), 1.0, True
+        effort, steep = 1.0, True
         # The first step from the search's answer is mostly its noise, which needs no second step.
         noise = self.search.epsilon / (2 * noise_spread(size, self.search.delta))
         for _ in range(LOCAL_ATTEMPTS):
             delta = self.spend()
-            shots = math.ceil(effort * slope_shots(size, allowed, delta))
+            groups, shots = plan_slope(size, allowed, delta, seen)
+            shots = math.ceil(effort * shots)
             if not self._fits(shots * (2 * groups + 1)):
                 return
             if steep:
@@ -208,11 +215,9 @@ class Proof:
             self.add_slope(slope.z_norm, slope.fidelity.interval)
             if enough(root, slope):
                 return
-            before, noise = groups, 0.0
-            while groups < size and leakage(slope.bits, groups, delta)[0] > BIAS_SHARE * allowed:
-                groups = min(size, 2 * groups)
+            seen, noise = slope.fidelity.bits, 0.0
             steep = slope.power > SLOPE_SHARE * allowed**2
-            effort *= 2 if groups == before and not steep else 1
+            effort *= 1 if steep else 2
         self.obstacle = "the slope at the state could not be shown to be small enough"
 
     def _flatten(self, qubits: np.ndarray, allowed: float, noise: float) -> Planner[None]:
@@ -236,13 +241,16 @@ class Proof:
         return False
 
 
-def slope_shots(size: int, allowed: float, delta: float) -> float:
-    """Shots a setting, for the noise in ‖ẑ‖ and the margin on it to fit in ``allowed``."""
-    return (math.sqrt(size / 2) + math.sqrt(math.log(3 / delta))) ** 2 / (
-        SLOPE_NOISE_SHARE * allowed**2
-    )
+def plan_slope(size: int, allowed: float, delta: float, seen: np.ndarray | None) -> tuple[int, int]:
+    """The groups, and the shots a setting, that bound ‖z‖ by ``allowed`` most cheaply."""
 
+    def plan(groups: int) -> tuple[int, float]:
+        bias, variance = (0.0, 0.5) if seen is None else leakage(seen, groups, PLANNING_DELTA)
+        spread = math.sqrt(size / 2) + math.sqrt(2 * variance * math.log(3 / delta))
+        return groups, (spread / (allowed - bias)) ** 2 if bias < allowed else math.inf
 
-def slope_cost(size: int, allowed: float, delta: float) -> float:
-    """About what :meth:`Proof.bound_slope` spends: five settings, and as much again to flatten."""
-    return 10 * slope_shots(size, allowed, delta)
+    # Single qubits have no bias, so one of these plans is finite.
+    counts = np.unique(np.geomspace(1, size, 2 * size.bit_length()).round()).astype(int).tolist()
+    plans = map(plan, [min(2, size)] if seen is None else counts)
+    groups, shots = min(plans, key=lambda plan: (2 * plan[0] + 1) * plan[1])
+    return groups, math.ceil(shots / SLOPE_NOISE_SHARE)
