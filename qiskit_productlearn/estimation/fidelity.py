@@ -149,7 +149,7 @@ def score_fidelity(run: Run, bits: np.ndarray, delta: float) -> Estimate:
 def checked_fidelity(run: Run, bits: np.ndarray, delta: float) -> Estimate:
     """Like :func:`score_fidelity`, with a wider interval where the data show a faulty device."""
     estimate, readout = score_fidelity(run, bits, delta), run.readout
-    hits = ~bits.any(axis=1)
+    hits = np.asarray(~bits.any(axis=1))
     if readout is not None and readout.correlated and readout.misread is not None:
         low, high = correlated_readout_interval(int(hits.sum()), len(hits), readout.misread, delta)
         # The calibration's zeros have fidelity 1, so their score shows the correction's bias.
