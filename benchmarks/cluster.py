@@ -1,9 +1,10 @@
-"""One Dask worker against two, on a noisy run that Aer must simulate shot by shot.
+"""One Dask worker against two, on a noisy run that Aer is made to simulate shot by shot.
 
 The cluster is local and each worker has one thread, so the timing needs two idle cores.
 """
 
 import time
+from unittest import mock
 
 from distributed import Client, LocalCluster
 from qiskit_aer.noise import NoiseModel, depolarizing_error
@@ -11,6 +12,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from benchmarks.harness import case, print_table, run_script
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.product.closest import learn_product_state
+from qiskit_productlearn.simulation import snapshots
 
 
 def timed_run(workers: int, n: int, epsilon: float, processes: bool):
@@ -27,9 +29,10 @@ def timed_run(workers: int, n: int, epsilon: float, processes: bool):
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         Client(cluster) as client,
+        mock.patch.object(snapshots, "evolve_mpo", return_value=None),
     ):
         # Importing Qiskit is no part of the run.
-        client.run(lambda: bool(__import__("qiskit_productlearn.simulation.aer")))
+        client.run(lambda: bool(__import__("qiskit_productlearn.simulation.simulator")))
         source = StateSource(case("trap", n).circuit, noise_model=model, executor=client)
         start = time.perf_counter()
         result = learn_product_state(source, epsilon=epsilon, method="high_fidelity", seed=0)

@@ -1,70 +1,120 @@
-"""CPU time of the default simulator for one batch, against Aer's sampler on the same circuits."""
+"""CPU time of the default simulator, against Aer's sampler and against simulating every shot."""
 
+import gc
 import time
+from unittest import mock
 
-import numpy as np
-from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeFez
 
-from benchmarks.harness import case, print_table, random_circuit, run_script
+from benchmarks.harness import print_table, random_circuit, run_script
+from qiskit_productlearn.circuits import examples
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import drive
+from qiskit_productlearn.learners.product.closest import learn_product_state
 from qiskit_productlearn.protocol.batch import Batch, Experiment
-from qiskit_productlearn.states.qubits import PAULI_BASES
+from qiskit_productlearn.simulation import snapshots
+from qiskit_productlearn.states.qubits import random_vectors
 
-SHOTS = 100
-# State, qubits, whether it is noisy, and settings. Aer's sampler gets a tenth of the settings.
-BATCHES = [
-    ("w", 8, False, 1000),
-    ("w", 16, False, 500),
-    ("scrambled", 20, False, 20),
-    ("decoy", 32, False, 200),
-    ("trap", 100, False, 200),
-    ("trap", 1000, False, 10),
-    ("w", 8, True, 1000),
-    ("w", 12, True, 200),
-    ("w", 16, True, 10),
+SEED = 1000
+STATES = {
+    "W": examples.w,
+    "GHZ": examples.ghz,
+    "Random, depth 3": lambda n: random_circuit(n, SEED, depth=3),
+    "Random, depth 24": lambda n: random_circuit(n, SEED, depth=24),
+}
+# State, qubits, settings and shots.
+NOISELESS = [
+    ("W", 8, 2000, 10),
+    ("Random, depth 24", 12, 2000, 10),
+    ("Random, depth 24", 18, 200, 10),
+    ("Random, depth 3", 24, 2000, 100),
+    ("Random, depth 3", 100, 2000, 5),
+    ("Random, depth 3", 100, 2000, 100),
 ]
+NOISY = [
+    ("W", 8, 2000, 10),
+    ("GHZ", 30, 2000, 100),
+    ("W", 30, 2000, 100),
+    ("Random, depth 3", 24, 2000, 100),
+    ("GHZ", 100, 2000, 100),
+]
+# The slow methods are timed on this many settings, or shots, and scaled up.
+SAMPLED_SETTINGS = 20
+SAMPLED_SHOTS = 50
 
 
-def seconds_per_setting(source, settings):
-    """The second of two batches, since the first also simulates the preparation."""
+def timed(source, settings, shots):
+    """The seconds of a first tiny job, which simulates the preparation, and of the job itself."""
 
     def plan(run):
-        bases = PAULI_BASES[run.rng.integers(3, size=(settings, run.num_qubits))]
-        if not source._platform.paid:
-            yield Batch((Experiment(bases[:1]),), 1)
-        start = time.process_time()
-        yield Batch((Experiment(bases),), SHOTS)
-        return (time.process_time() - start) / settings
+        seconds = []
+        for count, each in ((1, 1), (settings, shots)):
+            bases = random_vectors(run.rng, count, run.num_qubits, 2)
+            gc.collect()
+            start = time.process_time()
+            yield Batch((Experiment(bases),), each)
+            seconds.append(time.process_time() - start)
+        return seconds
 
-    return drive(source, plan, {"learner": "timing"}, seed=0, callback=None, progress=False)
+    return drive(source, plan, {"learner": "timing"}, seed=SEED, callback=None, progress=False)
 
 
-def row(name, n, noisy, settings):
-    scrambled, model = name == "scrambled", None
-    circuit = random_circuit(n, 0, depth=2 * n) if scrambled else case(name, n).circuit
-    if noisy:
-        model = NoiseModel(["u", "cx"])
-        model.add_all_qubit_quantum_error(depolarizing_error(0.005, 2), "cx")
-    source = StateSource(circuit, noise_model=model)
-    ours = seconds_per_setting(source, settings)
-    chain = n > 12 and not scrambled
-    options = {"method": "matrix_product_state" if chain else "automatic", "noise_model": model}
-    plain = StateSource(
-        source._platform.root.circuit, SamplerV2(options={"backend_options": options})
-    )
-    theirs = seconds_per_setting(plain, int(np.ceil(settings / 10)))
+def method(source):
     snapshot = source._platform.simulator._cache[source._platform.root].snapshot
-    method = snapshot.state.method.replace("_", " ") + ", shot by shot" * snapshot.by_shot
-    return name, n, "yes" if noisy else "no", method, 1e3 * ours, 1e3 * theirs
+    return snapshot.state.method.replace("_", " ") + ", shot by shot" * snapshot.by_shot
+
+
+def noiseless_row(name, n, settings, shots):
+    source = StateSource(STATES[name](n))
+    once, job = timed(source, settings, shots)
+    options = {"method": method(source).replace(" ", "_")}
+    plain = StateSource(STATES[name](n), SamplerV2(options={"backend_options": options}))
+    theirs = timed(plain, SAMPLED_SETTINGS, shots)[1] * settings / SAMPLED_SETTINGS
+    return name, n, f"{settings:,} × {shots}", method(source), once, job, theirs
+
+
+def seconds_per_shot_without_mpo(circuit, backend):
+    with mock.patch.object(snapshots, "evolve_mpo", return_value=None):
+        return timed(StateSource(circuit, backend=backend), 1, SAMPLED_SHOTS)[1] / SAMPLED_SHOTS
+
+
+def noisy_row(backend, name, n, settings, shots):
+    source = StateSource(STATES[name](n), backend=backend)
+    once, job = timed(source, settings, shots)
+    slow = "the same"
+    if "operator" in method(source):
+        slow = settings * shots * seconds_per_shot_without_mpo(STATES[name](n), backend)
+    return name, n, f"{settings:,} × {shots}", method(source), once, job, slow
+
+
+def whole_run(backend, n):
+    start = time.process_time()
+    result = learn_product_state(
+        StateSource(examples.ghz(n), backend=backend), epsilon=0.05, seed=SEED
+    )
+    seconds, shots = time.process_time() - start, result.usage.shots
+    return n, shots, seconds, shots * seconds_per_shot_without_mpo(examples.ghz(n), backend)
 
 
 def main(quick: bool) -> None:
+    header = ["state", "qubits", "settings × shots", "method", "once", "job"]
+    rows = slice(1 if quick else None)
     print_table(
-        f"Milliseconds for a setting of {SHOTS} shots",
-        ["state", "qubits", "noise", "method", "default", "Aer's `SamplerV2`"],
-        (row(*batch) for batch in (BATCHES[:1] if quick else BATCHES)),
+        "Seconds for a noiseless job",
+        [*header, "Aer's `SamplerV2`"],
+        (noiseless_row(*job) for job in NOISELESS[rows]),
+    )
+    backend = FakeFez()
+    print_table(
+        "Seconds for a job on `FakeFez`",
+        [*header, "shot by shot"],
+        (noisy_row(backend, *job) for job in NOISY[rows]),
+    )
+    print_table(
+        "Seconds to learn GHZ on `FakeFez`, at epsilon 0.05",
+        ["qubits", "shots", "whole call", "its shots, shot by shot"],
+        [whole_run(backend, 3 if quick else 30)],
     )
 
 
