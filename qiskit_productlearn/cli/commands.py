@@ -7,10 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from qiskit_productlearn._storage import Report
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
-from qiskit_productlearn.cli.sources import add_source_flags, count, open_record, open_source
+from qiskit_productlearn.cli.sources import (
+    add_source_flags,
+    count,
+    open_record,
+    open_source,
+    parse_qubits,
+)
 from qiskit_productlearn.known_states.closest import closest_product_state
 from qiskit_productlearn.learners.block import estimate_low_weight_block
 from qiskit_productlearn.learners.cost import estimate_cost
@@ -24,7 +31,13 @@ from qiskit_productlearn.learners.product.cover import learn_product_cover
 from qiskit_productlearn.learners.product.decide import decide_product_fidelity
 from qiskit_productlearn.learners.product.recorded import learn_product_state
 from qiskit_productlearn.polynomials.maximize import maximize_polynomial
-from qiskit_productlearn.readers.files import is_array_file, load_array, load_circuit
+from qiskit_productlearn.readers.arrays import (
+    ARRAY_SUFFIXES,
+    holds_amplitudes,
+    is_npy,
+    load_array,
+    load_state,
+)
 from qiskit_productlearn.readers.measurements import is_measurement_file
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.tensors import spectral_norm_bound
@@ -105,7 +118,7 @@ LEARNERS: dict[str, tuple[Callable[..., Report], str]] = {
     "mps": (learn_mps, "learn a matrix product state"),
 }
 WITHOUT_PICTURES = ("block", "tensor", "polynomial")
-CIRCUIT_FILE = "an OpenQASM 2, OpenQASM 3 or QPY file"
+CIRCUIT_FILE = "a circuit (OpenQASM, QPY), or a vector or density matrix (.npy, .npz, .mat, text)"
 WITH_RECORDS = ("learn", "entanglement")
 MEASUREMENT_FILE = "; or recorded shots: a table of counts, a saved record or a checkpoint"
 
@@ -120,12 +133,14 @@ def add_commands(add_parser: Callable[[str, str], argparse.ArgumentParser]) -> N
         parser.set_defaults(run=_learn, learner=learner)
 
     parser = add_parser("closest", "find the closest product state of a known state, with no shots")
-    _add_file(parser, f"{CIRCUIT_FILE}, or a .npy vector or density matrix", several=True)
+    _add_file(parser, CIRCUIT_FILE, several=True)
     _add_flags(parser, closest_product_state)
+    text = 'a circuit\'s qubits to keep, in order, such as 4,0-2, or "measured"'
+    parser.add_argument("--qubits", **_flag(str, "LIST", text))
     parser.set_defaults(run=_closest)
 
     parser = add_parser("tensor", "bound a tensor's spectral norm by learning its state on Aer")
-    _add_file(parser, "a .npy array")
+    _add_file(parser, "an array: .npy, .npz, .mat or text")
     _add_flags(parser, learn_product_state)
     parser.set_defaults(run=_tensor)
 
@@ -174,7 +189,7 @@ def _learn(args: argparse.Namespace) -> Report:
         options["alphabet"] = list(alphabet) if alphabet.ndim == 3 else alphabet
     if "root" in options:
         options["root"] = _load_root(options["root"])
-    if is_measurement_file(args.file):
+    if is_measurement_file(args.file) and not holds_amplitudes(args.file):
         return learner(open_record(args), **options)
     with open_source(args) as source:
         return (
@@ -183,9 +198,12 @@ def _learn(args: argparse.Namespace) -> Report:
 
 
 def _closest(args: argparse.Namespace) -> Report:
-    if is_array_file(args.file):
-        return closest_product_state(load_array(args.file), **_options(args))
-    return closest_product_state(load_circuit(args.file, index=args.index), **_options(args))
+    state, qubits = load_state(args.file, args.index), None
+    if args.qubits is not None:
+        if not isinstance(state, QuantumCircuit):
+            raise ValueError(f"--qubits is for a circuit, and {args.file} holds an array")
+        qubits = parse_qubits(args.qubits, state)
+    return closest_product_state(state, qubits=qubits, **_options(args))
 
 
 def _tensor(args: argparse.Namespace) -> Report:
@@ -212,7 +230,7 @@ def _load_result(path: str) -> Report:
 
 
 def _load_root(path: str) -> ProductState:
-    if is_array_file(path):
+    if path.lower().endswith((*ARRAY_SUFFIXES, ".txt")) or is_npy(Path(path)):
         return ProductState(load_array(path))
     state = getattr(_load_result(path), "state", None)
     if not isinstance(state, ProductState):

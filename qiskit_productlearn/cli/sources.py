@@ -12,10 +12,12 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
+from qiskit_productlearn.compilation.instructions import is_measurement
 from qiskit_productlearn.compilation.preparation import MAX_QUBITS
 from qiskit_productlearn.execution.faults import ExecutionError
 from qiskit_productlearn.execution.source import StateSource
-from qiskit_productlearn.readers.files import load_circuit
+from qiskit_productlearn.known_states.inputs import preparing_circuit
+from qiskit_productlearn.readers.arrays import load_state
 from qiskit_productlearn.readers.measurements import load_measurements
 from qiskit_productlearn.records.measurements import RecordedMeasurements
 
@@ -91,8 +93,9 @@ def open_source(args: argparse.Namespace) -> Iterator[StateSource]:
         raise ValueError(f"--mode {args.mode} needs a --backend")
     if (args.account or args.instance) and not real:
         raise ValueError("--account and --instance need a real device as --backend")
-    circuit = load_circuit(args.file, index=args.index)
-    qubits = None if args.qubits is None else _qubits(args.qubits, circuit)
+    state = load_state(args.file, args.index)
+    circuit = state if isinstance(state, QuantumCircuit) else preparing_circuit(state)
+    qubits = None if args.qubits is None else parse_qubits(args.qubits, circuit)
     backend = None if args.backend is None else _backend(args)
     with contextlib.ExitStack() as stack:
         sampler: BaseSamplerV2 | None = None
@@ -129,7 +132,7 @@ def open_record(args: argparse.Namespace) -> RecordedMeasurements:
         raise ValueError(f"{args.file} holds no readout calibration: give one with --readout")
     if args.qubits in (None, "measured"):
         return record
-    return record.select(qubits=_qubits(args.qubits, QuantumCircuit()))
+    return record.select(qubits=parse_qubits(args.qubits, QuantumCircuit()))
 
 
 def _flip_rates(text: str, qubits: int) -> list[list[float]]:
@@ -195,12 +198,13 @@ def _close(mode: Any) -> None:
         mode.close()
 
 
-def _qubits(text: str, circuit: QuantumCircuit) -> list[int]:
+def parse_qubits(text: str, circuit: QuantumCircuit) -> list[int]:
+    """The positions that ``--qubits`` names."""
     if text == "measured":
         read = {
             circuit.find_bit(item.clbits[0]).index: circuit.find_bit(item.qubits[0]).index
             for item in circuit.data
-            if item.name == "measure"
+            if is_measurement(item)
         }
         if not read:
             raise ValueError("--qubits measured needs a circuit with measurements")

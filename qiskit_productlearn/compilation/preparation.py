@@ -226,18 +226,21 @@ def _flatten(instructions: Iterable[CircuitInstruction]) -> Iterator[CircuitInst
 
 
 def _drop_final_measurements(instructions: list[CircuitInstruction]) -> list[CircuitInstruction]:
-    """Drop each measurement whose qubit and result nothing uses afterwards."""
+    """Drop each measurement whose qubit and result nothing uses afterwards, and unread stores."""
     used: set[object] = set()
-    stored = False
     kept = []
     for item in reversed(instructions):
         bits = (*item.qubits, *item.clbits)
         measures = is_measurement(item)
-        if measures and not stored and used.isdisjoint(bits):
+        if measures and used.isdisjoint(bits):
             continue
-        kept.append(item)
         # Neither a store nor a condition has to list the bits that it reads.
-        stored |= item.name == "store"
+        if item.name == "store":
+            written = set(_bits_of(item.operation.lvalue))
+            if written and used.isdisjoint(written):
+                continue
+            used.update(_bits_of(item.operation.rvalue), written)
+        kept.append(item)
         used.update(_tested_bits(item))
         if item.name not in PASSIVE:
             used.update(item.qubits if measures else bits)
@@ -248,8 +251,10 @@ def _tested_bits(item: CircuitInstruction) -> Iterable[Clbit]:
     if not item.is_control_flow():
         return ()
     tested = getattr(item.operation, "condition", getattr(item.operation, "target", None))
-    if tested is None:
-        return ()
+    return () if tested is None else _bits_of(tested)
+
+
+def _bits_of(tested: object) -> Iterable[Clbit]:
     resources = condition_resources(tested if isinstance(tested, tuple | Expr) else (tested, 0))
     return itertools.chain(resources.clbits, *resources.cregs)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -13,12 +14,17 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit import Qubit
 from qiskit.quantum_info import Clifford, DensityMatrix, StabilizerState, Statevector
+from qiskit_aer.library import SetDensityMatrix, SetStatevector
 
 from qiskit_productlearn._checks import check_count
 from qiskit_productlearn.compilation.preparation import prepare
 from qiskit_productlearn.optimization.landscapes.base import Landscape
 from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape, TracedChainLandscape
-from qiskit_productlearn.optimization.landscapes.dense import VectorLandscape, matrix_landscape
+from qiskit_productlearn.optimization.landscapes.dense import (
+    DenseLandscape,
+    VectorLandscape,
+    matrix_landscape,
+)
 from qiskit_productlearn.optimization.landscapes.low_rank import (
     factored_landscape,
     mixture_landscape,
@@ -94,6 +100,30 @@ def pure_target(target: KnownState, qubits: Iterable[int | Qubit] | None = None)
             f"the target's sites must be qubits, and have {known.landscape.dims} levels"
         )
     return known
+
+
+def preparing_circuit(array: np.ndarray) -> QuantumCircuit:
+    """A circuit that sets its qubits to a vector, a density matrix or a tensor, for a learner."""
+    if len(sizes := set(array.shape) - {1}) != 1 or any(size & (size - 1) for size in sizes):
+        raise ValueError(f"a learner needs a state of qubits, and this has the shape {array.shape}")
+    known = _dense(array, 2)
+    landscape = known.landscape
+    if part := landscape.positive_part:
+        warnings.warn(
+            f"the matrix has negative eigenvalues that add up to {1 - part.weight:.2g}, and the "
+            "shots are drawn without them; closest maximises it as it stands",
+            stacklevel=2,
+        )
+        landscape = part.landscape
+    assert isinstance(landscape, DenseLandscape)
+    circuit = QuantumCircuit(len(known.order))
+    if isinstance(landscape, VectorLandscape):
+        vector = landscape.vector.astype(complex)
+        setter = SetStatevector(vector / np.linalg.norm(vector))
+    else:
+        setter = SetDensityMatrix(landscape.marginal(range(circuit.num_qubits)))
+    circuit.append(setter, np.argsort(known.order).tolist())
+    return circuit
 
 
 def _is_instance(state: object, module: str, name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Read circuits and arrays from users' files. Nothing in a file is ever executed or unpickled."""
+"""Read circuits and text from users' files. Nothing in a file is ever executed or unpickled."""
 
 import codecs
 import gzip
@@ -8,16 +8,17 @@ import struct
 import zlib
 from pathlib import Path
 
-import numpy as np
 from qiskit import QuantumCircuit, qpy
 
 from qiskit_productlearn._checks import check_count
-from qiskit_productlearn.readers.qasm import check_bits, parse_qasm
+from qiskit_productlearn.readers.qasm.limits import check_bits
+from qiskit_productlearn.readers.qasm.text import parse_qasm
 
 # About 100 bytes for each operation of the longest circuit that a source accepts.
 MAX_FILE_BYTES = 2**28
 
 QPY_MAGIC, NPY_MAGIC, GZIP_MAGIC, ZIP_MAGIC = b"QISKIT", b"\x93NUMPY", b"\x1f\x8b", b"PK\x03\x04"
+MAT_MAGIC = b"MATLAB"
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -35,7 +36,7 @@ def load_circuit(path: str | os.PathLike[str], *, index: int | None = None) -> Q
     """Read an OpenQASM 2, OpenQASM 3 or QPY file, which may be gzipped.
 
     The content decides the format. OpenQASM may be UTF-8, UTF-16 or UTF-32, may lack its header
-    and its standard ``include``, and in version 2 may use Qiskit's legacy gates. Other included
+    and its standard ``include``, and may use the gates of Qiskit, Braket and pytket. Other included
     files are looked for beside it.
 
     Args:
@@ -45,52 +46,28 @@ def load_circuit(path: str | os.PathLike[str], *, index: int | None = None) -> Q
         ValueError: The file is broken, or too large. The message names the file and the cause.
         OSError: The file cannot be opened.
     """
-    if index is not None:
-        check_count("index", index, minimum=0)
     file = Path(path).expanduser()
     try:
-        data = read_bytes(file)
-        if data.startswith(QPY_MAGIC):
-            circuits = _parse_qpy(data)
-        elif data.startswith(NPY_MAGIC):
-            raise ValueError("this is a NumPy array, not a circuit")
-        else:
-            circuits = [parse_qasm(decode(data), lambda name: _read_included(file.parent / name))]
-        if index is None and len(circuits) > 1:
-            raise ValueError(f"it holds {len(circuits)} circuits: choose one by its index")
-        if (index or 0) >= len(circuits):
-            raise ValueError(f"it holds {len(circuits)} circuits, so none has index {index or 0}")
+        return parse_circuit(read_bytes(file), file.parent, index)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def parse_circuit(data: bytes, folder: Path, index: int | None) -> QuantumCircuit:
+    """The circuit in a file's content. Included files are looked for in ``folder``."""
+    if index is not None:
+        check_count("index", index, minimum=0)
+    if data.startswith(QPY_MAGIC):
+        circuits = _parse_qpy(data)
+    elif data.startswith((NPY_MAGIC, MAT_MAGIC)):
+        raise ValueError("this is an array, not a circuit")
+    else:
+        circuits = [parse_qasm(decode(data), lambda name: _read_included(folder / name))]
+    if index is None and len(circuits) > 1:
+        raise ValueError(f"it holds {len(circuits)} circuits: choose one by its index")
+    if (index or 0) >= len(circuits):
+        raise ValueError(f"it holds {len(circuits)} circuits, so none has index {index or 0}")
     return circuits[index or 0]
-
-
-def is_array_file(path: str) -> bool:
-    """Whether ``path`` is meant as a NumPy file, by its name or its first bytes."""
-    if path.lower().endswith((".npy", ".npz")):
-        return True
-    # A pipe can be read only once.
-    if not os.path.isfile(path):
-        return False
-    with open(path, "rb") as stream:
-        return stream.read(len(NPY_MAGIC)) == NPY_MAGIC
-
-
-def load_array(path: str) -> np.ndarray:
-    """Map a ``.npy`` file of numbers into memory, read-only."""
-    with open(path, "rb") as stream:
-        start = stream.read(len(NPY_MAGIC))
-    if start != NPY_MAGIC:
-        kind = "an archive of arrays" if start.startswith(ZIP_MAGIC) else "not a .npy file"
-        raise ValueError(f"{path}: this is {kind}; write one array with numpy.save")
-    try:
-        # Mapping, unlike reading, refuses a header that promises more data than the file has.
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception as error:
-        raise ValueError(f"{path}: this is not a complete array of numbers ({error})") from None
-    if array.dtype.kind not in "biufc":
-        raise ValueError(f"{path}: the array holds {array.dtype}, not numbers")
-    return np.asarray(array)
 
 
 def read_bytes(file: Path) -> bytes:

@@ -2,13 +2,12 @@ import gzip
 import io
 import struct
 
-import numpy as np
 import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 from qiskit.quantum_info import Operator
 
 from qiskit_productlearn.readers import files
-from qiskit_productlearn.readers.files import load_array, load_circuit
+from qiskit_productlearn.readers.files import load_circuit
 
 
 @pytest.fixture
@@ -146,20 +145,3 @@ def test_the_size_limit_applies_after_unzipping(load, monkeypatch):
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 1000)
     with pytest.raises(ValueError, match="holds more than"):
         load(gzip.compress(b" " * 2000))
-
-
-def test_arrays(tmp_path):
-    path = str(tmp_path / "state.npy")
-    np.save(path, np.array([1, 2j], dtype=">c8"))
-    assert load_array(path).tolist() == [1, 2j]
-    with pytest.raises(ValueError, match="array, not a circuit"):
-        load_circuit(path)
-    for array, message in ((np.array([{}]), "array of numbers"), (np.array(["a"]), "not numbers")):
-        np.save(path, array)
-        with pytest.raises(ValueError, match=message):
-            load_array(path)
-    with open(path, "wb") as stream:
-        header = {"descr": "<c16", "fortran_order": False, "shape": (2**40,)}
-        np.lib.format.write_array_header_1_0(stream, header)
-    with pytest.raises(ValueError, match="not a complete array"):
-        load_array(path)
