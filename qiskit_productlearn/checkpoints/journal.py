@@ -284,7 +284,7 @@ class Journal:
                 self.entries.append(Entry(len(self.entries), line["experiments"], self.version))
             case "job":
                 pubs = [[Piece(*piece) for piece in pieces] for pieces in line["pubs"]]
-                shots, billed = int(line["shots"]), int(line.get("billed", line["shots"]))
+                shots, billed = int(line["shots"]), int(line.get("billed") or line["shots"])
                 job = Job(len(self._jobs), pubs, shots, billed, line.get("id"), line.get("tag"))
                 self._jobs.append(job)
                 self.entries[line["batch"]].jobs.append(job)
