@@ -28,6 +28,7 @@ class Job:
     Attributes:
         billed: The shots of each setting after the sampler's rounding, as far as it was known.
         tag: What finds the job if its id is lost.
+        reason: Why it failed.
         spent: Whether a failed job counts as paid for.
         outcome: The stored result of each PUB, once there is one.
         handle: The sampler's own job object, while this process has it.
@@ -41,6 +42,7 @@ class Job:
     tag: str | None
     outcome: list[Line] | None = None
     failed: bool = False
+    reason: str | None = None
     spent: bool = False
     handle: Any = None
 

@@ -298,6 +298,7 @@ class Journal:
                 job = self._jobs[line["job"]]
                 # Version 1 did not count failed jobs, and its runs replay only by their own rule.
                 job.failed, job.spent, job.handle = True, bool(line.get("spent")), None
+                job.reason = line.get("reason")
             case "aside":
                 for index in line["batches"]:
                     self.entries[index].aside = True

@@ -30,6 +30,8 @@ RESUBMISSIONS = 2
 # A new job may take a moment to be listed, so its tag is looked for this often, with pauses.
 SEARCHES = 4
 
+# The stored reason of a job that the service did not list. It is looked for after each later job.
+UNLISTED = "not listed"
 CLOSED_ADVICE = "its session or batch is closed, so open a new one"
 
 
@@ -60,7 +62,6 @@ class Jobs:
         # Jobs of earlier calls are submitted again even if they were cancelled: the user resumed.
         self._own: set[Job] = set()
         self._unanswered: dict[Job, Exception] = {}
-        self._unlisted: list[Job] = []
         self._setbacks: dict[Job, _Setback] = {}
         self._attempts: collections.Counter[tuple[int, ...]] = collections.Counter()
 
@@ -104,8 +105,8 @@ class Jobs:
         waiting = [job for job in entry.jobs if job.pending]
         for job in waiting:
             self._collect(entry, job)
-        if any(job.outcome for job in waiting):
-            self._look_again(entry)
+        if any(job.id for job in waiting):
+            self._look_again()
         setbacks, self._setbacks = self._setbacks, {}
         by_settings = {(entry.index, *job.pubs[0][0][:2], job.spent): job for job in setbacks}
         for key, job in by_settings.items():
@@ -202,33 +203,34 @@ class Jobs:
             if found:
                 self._accept(job, found[0])
                 return True
-        if searchable:
-            self._unlisted.append(job)
         if cause is not None:
-            self._not_submitted(job, cause, spent=not searchable)
+            self._not_submitted(job, cause, not searchable, UNLISTED if searchable else None)
         elif searchable or self._quirks.local:
-            self._journal.add_failure(job, "not submitted", spent=False)
+            self._journal.add_failure(job, UNLISTED if searchable else "not sent", spent=False)
         else:
             self._lose(job, "may have been submitted when the earlier call stopped")
         return False
 
-    def _look_again(self, entry: Entry) -> None:
-        """Take in the jobs that were listed too late to be found. Their shots are used too."""
-        for job in [job for job in self._unlisted if job in entry.jobs]:
-            found = []
-            with contextlib.suppress(Exception):
-                found = self._quirks.tagged(str(job.tag))
-            if found:
-                self._unlisted.remove(job)
-                self._accept(job, found[0])
-                self._collect(entry, job)
+    def _look_again(self) -> None:
+        """Take in the jobs that were listed too late to be found, and store their shots."""
+        for entry in self._journal.entries:
+            for job in entry.jobs:
+                found = []
+                if job.failed and job.reason == UNLISTED:
+                    with contextlib.suppress(Exception):
+                        found = self._quirks.tagged(str(job.tag))
+                if found:
+                    self._accept(job, found[0])
+                    self._collect(entry, job)
 
     def _accept(self, job: Job, handle: Any) -> None:
         job_id = str(handle.job_id()) if hasattr(handle, "job_id") else None
         self._journal.add_acceptance(job, job_id, handle)
 
-    def _not_submitted(self, job: Job, cause: Exception, spent: bool) -> None:
-        self._journal.add_failure(job, type(cause).__name__, spent)
+    def _not_submitted(
+        self, job: Job, cause: Exception, spent: bool, reason: str | None = None
+    ) -> None:
+        self._journal.add_failure(job, reason or type(cause).__name__, spent)
         event = "could not be submitted"
         if faults.is_closed(cause):
             event += f": {CLOSED_ADVICE}"

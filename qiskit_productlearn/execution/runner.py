@@ -92,18 +92,24 @@ class Runner:
 
     def _begin(self) -> None:
         entries = self.journal.entries
-        self.usage = sum((entry.usage for entry in entries if entry.aside), Usage())
         self.planner_rng = self._rng(0)
         self._unused = [entry for entry in entries if not entry.aside]
         self._seen: set[int] = set()
+        self._count()
         self._quirks.forget()
         for entry in entries:
             if entry.aside:
                 self._tally(entry)
 
+    def _count(self) -> None:
+        """Summed afresh, because a job may turn up after its batch was answered."""
+        unused = set(self._unused)
+        counted = (entry.usage for entry in self.journal.entries if entry not in unused)
+        self.usage = sum(counted, Usage())
+
     def collect_stored(self) -> None:
         """Fetch the jobs of an earlier call that are still pending."""
-        for entry in self._unused:
+        for entry in self.journal.entries:
             self._settle(entry)
 
     def restart(self) -> None:
@@ -176,7 +182,6 @@ class Runner:
             return None
         entry = self._entry(batch)
         complete = self._complete(entry, batch, shots, allowance)
-        self.usage += entry.usage
         if self.usage.shots > self._max_shots:
             self._warn(
                 "overrun",
@@ -214,7 +219,9 @@ class Runner:
             if entry.version == 1:
                 # A finished run must cost nothing, though today's plan may like a few shots more.
                 shots = min(shots, min(int(count.min()) for count in held) or shots)
-            requests = self._requests(held, shortfalls, shots, allowance - entry.usage.shots)
+            self._count()
+            room = min(allowance - entry.usage.shots, self.shots_left)
+            requests = self._requests(held, shortfalls, shots, room)
             if not requests:
                 break
             self.check_replayed()

@@ -138,6 +138,12 @@ def test_a_job_that_is_listed_late_is_counted_and_used(stale, jobs):
     assert (usage.jobs, sum(bits[..., 0].size for bits, _ in seen)) == (jobs, CAP)
 
 
+def test_a_job_that_is_listed_a_round_later_is_still_counted():
+    service = RuntimeService(submit=["lost"], list=["stale"] * 5)
+    assert_books_agree(service, spend(service)[1])
+    assert len(service.jobs) == ROUNDS
+
+
 @pytest.mark.parametrize("why", ["no room for a tag", "no right to list"])
 def test_a_job_that_cannot_be_looked_for_counts_as_spent(why):
     service = RuntimeService(submit=["lost"], list=[403])

@@ -158,9 +158,10 @@ class _Records:
 
     def fields(self, reason: str, epsilon: float, errors: list[float]) -> dict[str, Any]:
         """What every result has. ``errors`` are in units of what was asked for."""
+        short = max([0, *errors]) > PRECISION_SLACK or (self.spent and reason != "certified")
         return {
             "usage": self.usage,
-            "stop_reason": "max_shots" if max([0, *errors]) > PRECISION_SLACK else reason,
+            "stop_reason": "max_shots" if short else reason,
             "history": (),
             "epsilon": epsilon,
             "delta": self.delta,
