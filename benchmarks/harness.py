@@ -15,11 +15,11 @@ from qiskit.quantum_info import random_unitary
 from qiskit.synthesis import OneQubitEulerDecomposer
 from scipy.optimize import minimize
 
-from benchmarks.fast_sampler import FastSampler, simulate
+from benchmarks.fast_sampler import FastSampler, flatten, sample_chain, simulate
 from qiskit_productlearn.circuits import examples
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.states.product import ProductState
-from qiskit_productlearn.states.qubits import random_vectors
+from qiskit_productlearn.states.qubits import orthogonal, random_vectors
 
 # Tuning used seeds below this.
 FIRST_SEED = 1000
@@ -97,6 +97,13 @@ class Case:
     def gap(self, state: ProductState | np.ndarray) -> float:
         """OPT less the exact fidelity."""
         return self.opt - self.fidelity(state)
+
+    def measure(self, rng: np.random.Generator, bases: np.ndarray, shots: int) -> np.ndarray:
+        """(settings, shots, n) bits in these bases."""
+        frames = np.stack([bases, orthogonal(bases)], axis=-2).conj()
+        bits = np.zeros((self.n, len(bases) * shots), dtype=bool)
+        sample_chain(*flatten(self.tensors), frames, shots, rng, bits)
+        return bits.T.reshape(len(bases), shots, -1)
 
     def source(self, **options) -> StateSource:
         """Copies of the state from a freshly seeded :class:`FastSampler`."""

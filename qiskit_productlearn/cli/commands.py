@@ -69,6 +69,11 @@ def term(text: str) -> tuple[tuple[int, int], str]:
     return (conjugated, plain), path
 
 
+def pairs(text: str) -> list[list[int]]:
+    """Pairs of qubits, such as 0-1,1-2."""
+    return [[int(qubit) for qubit in pair.split("-")] for pair in text.split(",")]
+
+
 def _flag(kind: Callable[[str], object], metavar: str, text: str) -> dict[str, Any]:
     return {"type": kind, "metavar": metavar, "help": text}
 
@@ -82,6 +87,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "method": {"choices": METHODS, "help": "high_fidelity needs OPT >= 5/6"},
     "measurement": {"choices": ("local", "clifford"), "help": "local adds no entangling gate"},
     "certify": {"action": "store_true", "help": "spend more shots to prove the gap to OPT"},
+    "max_jobs": _flag(count, "N", "a hard cap on the rounds of jobs, 2 or more"),
+    "coupling": _flag(pairs, "PAIRS", "the qubits that are neighbours, such as 0-1,1-2,1-3"),
     "order": {"choices": ("tree", "sweep"), "help": "how blocks of qubits are joined"},
     "degree": _flag(count, "D", "the Hamming weight up to which the oracle sees the state"),
     "separation": _flag(float, "T", "the least tangent distance between members"),

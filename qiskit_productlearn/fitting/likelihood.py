@@ -11,7 +11,6 @@ import numpy as np
 from scipy.optimize import minimize
 
 from qiskit_productlearn.fitting.shots import Shots
-from qiskit_productlearn.optimization.contraction import squared_norms
 
 # Entries of the largest temporary array: it then stays in the processor's cache.
 CHUNK = 2**17
@@ -28,42 +27,39 @@ class Likelihood(Protocol):
 
 
 class ByShot:
-    """Shots whose bras are products of two rows, ``high`` ⊗ ``low``. The wider should be ``high``.
+    """Shots whose bras are the rows of ``high``, or those of ``high`` ⊗ ``low`` to save memory.
 
-    Args:
-        background: The likelihood of each shot under σ.
+    The rows are scaled so that each shot has likelihood 1 under σ.
     """
 
-    def __init__(self, high: np.ndarray, low: np.ndarray, background: np.ndarray | None = None):
+    def __init__(self, high: np.ndarray, low: np.ndarray | None = None) -> None:
         self._high, self._low = high, low
-        self._background = np.ones(len(low), np.float32) if background is None else background
 
     def __len__(self) -> int:
-        return len(self._low)
-
-    def amplitudes(self, factor: np.ndarray) -> np.ndarray:
-        """(shots, rank): each bra times X."""
-        return np.concatenate([amplitudes for _, amplitudes in self._chunks(factor)])
+        return len(self._high)
 
     def __call__(self, factor: np.ndarray, floor: float) -> tuple[float, np.ndarray, float]:
         total = by_floor = 0.0
-        slope = np.zeros((self._high.shape[1], factor.size // self._high.shape[1]), complex)
-        for rows, amplitudes in self._chunks(factor):
-            chances = squared_norms(amplitudes) + floor * self._background[rows]
-            total += np.log(chances).sum(dtype=float)
-            by_floor += (self._background[rows] / chances).sum(dtype=float)
-            pulled = self._low[rows, :, None] * (amplitudes.conj() / chances[:, None])[:, None]
-            slope += self._high[rows].T @ pulled.reshape(len(pulled), -1)
+        matrix = factor.astype(np.complex64).reshape(self._high.shape[1], -1)
+        slope = np.zeros(matrix.shape, complex)
+        step = max(1, CHUNK // max(matrix.shape))
+        for start in range(0, len(self), step):
+            high = self._high[start : start + step]
+            low = None if self._low is None else self._low[start : start + step, None]
+            amplitudes = high @ matrix
+            if low is not None:
+                amplitudes = (low @ amplitudes.reshape(len(low), -1, factor.shape[1]))[:, 0]
+            parts = amplitudes.view(np.float32)
+            weights = 1 / (np.einsum("sr,sr->s", parts, parts) + np.float32(floor))
+            total -= np.log(weights).sum(dtype=float)
+            by_floor += weights.sum(dtype=float)
+            parts *= weights[:, None]
+            pulled = np.conjugate(amplitudes, out=amplitudes)
+            if low is not None:
+                pulled = (low.swapaxes(1, 2) * pulled[:, None]).reshape(len(low), -1)
+            slope += high.T @ pulled
         count = len(self)
         return total / count, slope.conj().reshape(factor.shape) / count, by_floor / count
-
-    def _chunks(self, factor: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        matrix = factor.astype(np.complex64).reshape(self._high.shape[1], -1)
-        step = max(1, CHUNK // matrix.shape[1])
-        for start in range(0, len(self), step):
-            rows = slice(start, start + step)
-            partial = (self._high[rows] @ matrix).reshape(-1, self._low.shape[1], factor.shape[1])
-            yield rows, (self._low[rows, None] @ partial)[:, 0]
 
 
 class BySetting:
@@ -169,7 +165,9 @@ def maximize(
         return float(point @ point) - value, 2 * gradient
 
     # The floor's root starts away from 0, where it has no slope.
-    start = np.append(np.sqrt(max(floor - least_floor, 1e-2)), factor.astype(complex).view(float))
+    start = np.append(
+        np.sqrt(max(floor - least_floor, 1e-2)), factor.astype(complex).ravel().view(float)
+    )
     # A step that gains much less than one unit of the whole log-likelihood only fits noise.
     options = {"maxfun": steps, "maxiter": steps, "ftol": 0.1 / len(likelihood), "maxcor": 6}
     matrix, weight = unpack(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)

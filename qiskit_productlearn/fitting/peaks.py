@@ -21,7 +21,10 @@ def find_peaks(landscape: Landscape, rng: np.random.Generator) -> tuple[np.ndarr
         )
         for guided in landscape.guess(rng, STARTS - STARTS // 3)
     ]
-    for _ in range(SWEEPS):
+    for sweep in range(SWEEPS):
+        # On a long chain every start goes wrong somewhere, so one is made of their best stretches.
+        if sweep == SWEEPS // 2 and (spliced := landscape.splice(sites)) is not None:
+            sites = [np.concatenate(pair) for pair in zip(spliced, sites, strict=True)]
         values = np.exp(landscape.climb(sites))
     # Rounded, and with phases that no library chooses, so that a resumed run asks for the same.
     order = np.argsort(-values.round(4), kind="stable")

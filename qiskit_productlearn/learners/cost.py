@@ -16,7 +16,7 @@ from qiskit_productlearn.protocol.readout import TYPICAL_FLIP_RATE
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CostEstimate(Report):
-    """The typical cost of a learner call. It is no bound: ``max_shots`` sets one.
+    """The typical cost of a learner call, and its ceiling.
 
     Attributes:
         learner: The learner's name.
@@ -25,6 +25,8 @@ class CostEstimate(Report):
             each shot. Waiting in queues is not included. For a function it comes from
             ``shot_seconds`` and ``job_seconds``, and is NaN without the first.
         capped: Whether ``max_shots`` is below what the learner would like to spend.
+        ceiling: What the call will not pass unless jobs fail, or ``None`` if only ``max_shots``
+            can bound it.
     """
 
     _title = "Estimated cost"
@@ -33,11 +35,13 @@ class CostEstimate(Report):
     usage: Usage
     qpu_seconds: float
     capped: bool
+    ceiling: Usage | None = None
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [
             ("learner", self.learner),
             ("typical cost", str(self.usage)),
+            ("at most", str(self.ceiling or "no ceiling but max_shots")),
             (
                 "QPU time",
                 "unknown" if math.isnan(self.qpu_seconds) else f"{self.qpu_seconds:,.0f} s",
@@ -78,7 +82,17 @@ def estimate_cost(
         usage=usage,
         qpu_seconds=platform.seconds(usage),
         capped=capped,
+        ceiling=task.ceiling and _ceiling(task.ceiling, source),
     )
+
+
+def _ceiling(planned: Usage, source: StateSource) -> Usage:
+    """The planner's ceiling under ``max_shots``, with the jobs that the sampler's limits split."""
+    shots = min(planned.shots, source.max_shots or planned.shots)
+    circuits, platform = min(planned.circuits, shots), source._platform
+    splits = shots / platform.job_shots() + circuits / platform.quirks().job_circuits
+    # Whole settings may fill a job only by half.
+    return Usage(shots, circuits, planned.jobs + (int(2 * splits) if splits > 1 else 0))
 
 
 def _mitigation_overhead(source: StateSource) -> float:

@@ -11,8 +11,6 @@ from qiskit_productlearn.protocol.batch import Usage
 JOB_SHARE = 0.25
 # A job that ends the search may take nearly all; rounding up to whole settings needs the rest.
 LAST_JOB_SHARE = 0.95
-# A round of a refinement takes at most this share of what is left, or else all of it.
-EARLY_SHARE = 0.3
 # With fewer shots than this a measurement tells a search nothing.
 MIN_SHOTS = 24
 
@@ -27,6 +25,7 @@ class Budget:
 
     Attributes:
         shots_left: What ``max_shots`` still allows.
+        under_ceiling: Whether the call's own ceiling, and not ``max_shots``, sets ``shots_left``.
         rounds_left: What ``max_jobs`` still allows. A round is one batch.
         least_shots: A setting costs this many shots however few it asks for, as under twirling.
         reserve: Shots held back for the final estimate. A batch that would eat into them gets
@@ -40,6 +39,7 @@ class Budget:
     least_shots: int = 1
     reserve: int = 0
     cut_short: bool = False
+    under_ceiling: bool = False
     _limit: float = math.inf
 
     @property
@@ -56,6 +56,12 @@ class Budget:
     def room(self) -> float:
         """The shots that the present phase has left."""
         return max(0, min(self.spendable, self._limit - self.usage.shots))
+
+    def limit(self) -> tuple[str, str]:
+        """The ``stop_reason`` of a run that was cut short, and the limit in words."""
+        if self.rounds_left < 1 and (self.under_ceiling or self.shots_left == math.inf):
+            return "max_jobs", "max_jobs"
+        return "max_shots", "the ceiling of estimate_cost" if self.under_ceiling else "max_shots"
 
     @contextlib.contextmanager
     def phase(self, share: float = 1, *, leaving: float = 0) -> Iterator[None]:
@@ -87,19 +93,3 @@ class Budget:
         allowed = min(wanted, share * self.room / layers)
         self.cut_short |= allowed < wanted
         return max(MIN_SHOTS, int(allowed))
-
-    def accuracy(
-        self, wanted: float, goal: float, price: float, share: float, start: float = 0
-    ) -> tuple[float, bool]:
-        """The error that a round on the way to ``goal`` aims at, and whether it must be the last.
-
-        Args:
-            price: The round's shots, times the error that it leaves.
-            start: The error before a first round. One step does not arrive from afar, so even a
-                short budget then pays for two.
-        """
-        affordable = price / max(1, share * self.room)
-        if affordable <= (goal if wanted == goal else EARLY_SHARE * wanted):
-            return wanted, False
-        self.cut_short, last = True, start <= affordable
-        return max(goal, affordable if last else affordable / EARLY_SHARE), last

@@ -1,10 +1,11 @@
 """Learn the closest product state."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from qiskit import QuantumCircuit
 
-from qiskit_productlearn._checks import check_choice
+from qiskit_productlearn._checks import check_choice, check_count
 from qiskit_productlearn.estimation.fidelity import (
     fidelity_shots,
     measure_fidelity,
@@ -17,28 +18,37 @@ from qiskit_productlearn.learners.driver import Callback, Seed
 from qiskit_productlearn.learners.product.certify import Certification
 from qiskit_productlearn.learners.product.proof import Proof
 from qiskit_productlearn.learners.product.search.context import Search
-from qiskit_productlearn.learners.product.search.leaves import solve_leaves
 from qiskit_productlearn.learners.product.search.rules import CoverRules
 from qiskit_productlearn.learners.product.search.strategy import (
     by_cover,
+    by_data,
     by_high_fidelity,
     forecast_search,
 )
+from qiskit_productlearn.learners.product.windows.estimate import measure_log_fidelity
+from qiskit_productlearn.learners.product.windows.graph import CouplingLike, check_coupling
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.task import Task, learner
 from qiskit_productlearn.protocol.batch import Usage
-from qiskit_productlearn.protocol.run import Planner, Run
+from qiskit_productlearn.protocol.limits import within_limits
+from qiskit_productlearn.protocol.run import Coupling, Planner, Run
 from qiskit_productlearn.states.product import ProductState
 
-METHODS = ("auto", "high_fidelity", "cover")
+METHODS = ("auto", "high_fidelity", "cover", "windows")
 # The least OPT for which the paper's high-fidelity learner must succeed.
 PROMISE = 5 / 6
 # Share of delta for the fidelity's interval. The upper bounds and any later looks have the rest.
 FIDELITY_DELTA = 0.6
+# A proof measures the fidelity again, so it needs more of the rest.
+CERTIFY_FIDELITY_DELTA = 0.1
 # A proof has to fit two error bars and the true gap into epsilon, so the search aims this low.
 CERTIFY_SHARE = 0.4
 # What a proof costs, as a multiple of the plain final estimate.
 CERTIFY_COST = 60
+# A default run stops at this many times its typical cost.
+CEILING = 4
+# Below this fidelity the summary speaks of ln F.
+SMALL_FIDELITY = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -47,15 +57,17 @@ class ProductStateResult(LearnerResult):
 
     Both intervals hold together with probability 1 − ``delta``, whatever the search did.
     ``stop_reason`` is ``"converged"``, ``"certified"``, ``"not_certifiable"`` (a proof was asked
-    for, and ``notes`` says why there is none), ``"promise_violated"`` or ``"max_shots"``.
+    for, and ``notes`` says why there is none), ``"promise_violated"``, ``"max_shots"`` or
+    ``"max_jobs"``.
 
     Attributes:
         state: The best product state found.
         fidelity: ⟨state|ρ|state⟩, measured on fresh shots.
         fidelity_interval: Its confidence interval.
         opt_interval: A confidence interval for OPT, the best fidelity of any product state.
-        certified: Whether ``opt_interval`` is at most ``epsilon`` wide, which proves that
-            ``state`` is within ``epsilon`` of the best. Otherwise a better state may exist.
+        certified: Whether it is proven that ``state`` is within ``epsilon`` of the best. Unless
+            ``max_shots`` ran out, ``opt_interval`` is then at most ``epsilon`` wide.
+        entanglement_profile: Each qubit's share of −log₂ ``fidelity``, where it was measured.
     """
 
     _title = "Closest product state"
@@ -65,22 +77,56 @@ class ProductStateResult(LearnerResult):
     fidelity_interval: tuple[float, float]
     opt_interval: tuple[float, float]
     certified: bool
+    entanglement_profile: tuple[float, ...] = ()
 
     @property
     def geometric_entanglement(self) -> float:
-        """1 − ``fidelity``. For a mixed state this is not the convex-roof measure."""
+        """1 − ``fidelity``: an upper bound on the geometric entanglement.
+
+        It is tight only for a pure state. :func:`bound_entanglement` gives a lower bound.
+        """
         return 1 - self.fidelity
+
+    @property
+    def log_fidelity(self) -> float:
+        """ln ``fidelity``. On a wide state it is resolved also far below 1/shots."""
+        return _log(self.fidelity)
+
+    @property
+    def log_fidelity_interval(self) -> tuple[float, float]:
+        """Its confidence interval, whose lower end is −∞ if the shots do not rule out zero."""
+        return _log(self.fidelity_interval[0]), _log(self.fidelity_interval[1])
+
+    @property
+    def entanglement_per_qubit(self) -> float:
+        """−log₂(``fidelity``)/n, in bits. It too is an upper bound."""
+        return abs(self.log_fidelity) / math.log(2) / self.state.num_qubits
 
     def _rows(self) -> list[tuple[str, str]]:
         proof = f"yes, within {self.epsilon:g} of the best"
+        fidelity = f"{self.fidelity:.4f} in {self._format_interval(self.fidelity_interval)}"
+        measured = [("fidelity", fidelity)]
+        entanglement = ("geometric entanglement", f"at most about {1 - self.fidelity:.4f}")
+        if 0 < self.fidelity < SMALL_FIDELITY:
+            interval = self._format_interval(self.log_fidelity_interval)
+            measured = [
+                ("fidelity", f"{self.fidelity:.3g}"),
+                ("ln fidelity", f"{self.log_fidelity:.4f} in {interval}"),
+            ]
+            bits = f"at most about {self.entanglement_per_qubit:.4f} bits"
+            entanglement = ("entanglement per qubit", bits)
         return [
             ("qubits", str(self.state.num_qubits)),
-            ("fidelity", f"{self.fidelity:.4f} in {self._format_interval(self.fidelity_interval)}"),
+            *measured,
             ("best possible (OPT)", f"in {self._format_interval(self.opt_interval)}"),
-            ("geometric entanglement", f"{self.geometric_entanglement:.4f}"),
+            (entanglement[0], f"{entanglement[1]}; bound_entanglement gives a lower bound"),
             ("certified", proof if self.certified else "no, a better state is not ruled out"),
             *super()._rows(),
         ]
+
+
+def _log(fidelity: float) -> float:
+    return math.log(fidelity) if fidelity > 0 else -math.inf
 
 
 @learner
@@ -91,6 +137,8 @@ def learn_product_state(
     method: str = "auto",
     measurement: str = "local",
     certify: bool = False,
+    max_jobs: int | None = None,
+    coupling: CouplingLike | None = None,
     delta: float = 0.01,
     seed: Seed = None,
     callback: Callback = None,
@@ -100,41 +148,78 @@ def learn_product_state(
 
     Args:
         source: Where copies of ρ come from. A bare circuit runs on Aer.
-        epsilon: The accuracy of ``fidelity``, and how far below OPT the search aims to end.
-        method: ``"high_fidelity"`` takes few jobs and needs OPT ≥ 5/6; ``"cover"`` works at any
-            OPT; ``"auto"`` takes the first when the data allow it and the second otherwise.
+        epsilon: The accuracy of ``fidelity``, and how far below OPT the search aims to end. Where
+            a wide state's fidelity is small, it is the width of ln F's interval for each qubit.
+        method: ``"auto"`` fits a model to the first job and chooses from that. ``"windows"`` is
+            for wide states of small overlap. The paper's ``"high_fidelity"`` needs OPT ≥ 5/6, and
+            its ``"cover"`` works at any OPT that shots resolve.
         measurement: ``"local"`` adds only single-qubit gates; ``"clifford"`` runs the paper's
             encoder and random Clifford circuits.
         certify: Spend more shots until the gap to OPT is proven to be at most ``epsilon``.
+        max_jobs: A hard cap on the rounds of jobs, which the learner plans for. The search and the
+            final estimate need one each, and ``mitigate_readout`` one more.
+        coupling: The pairs of qubits that are neighbours, as a list or a ``CouplingMap``. By
+            default those that share a gate in the circuit, and else a line.
         delta: The chance, at most, that an interval or the certificate is wrong.
     """
     check_choice("method", method, METHODS)
     scheme = scheme_named(measurement)
     scheme.check(source.num_qubits, 1 if method == "high_fidelity" else 2)
+    pairs = check_coupling(coupling, source.num_qubits)
+    typical = typical_cost(source.num_qubits, epsilon, delta, method, certify)
+    if max_jobs is not None:
+        check_count("max_jobs", max_jobs, minimum=2 + source.mitigate_readout)
+        max_jobs = int(max_jobs)
+        typical = replace(typical, jobs=min(typical.jobs, max_jobs - source.mitigate_readout))
+    # What a proof or the readout's correction costs shows only in the data.
+    bounded = method in ("auto", "windows") and not (certify or source.mitigate_readout)
+    ceiling = None
+    if bounded and measurement == "local":
+        jobs = min(CEILING * typical.jobs, max_jobs or CEILING * typical.jobs)
+        ceiling = Usage(CEILING * typical.shots, CEILING * typical.circuits, jobs)
     return Task(
-        lambda run: _plan(run, scheme, method, bool(certify), epsilon, delta),
-        typical_cost(source.num_qubits, epsilon, delta, method, certify),
+        lambda run: within_limits(
+            run, _plan(run, scheme, method, bool(certify), pairs, epsilon, delta), ceiling, max_jobs
+        ),
+        typical,
+        {"max_jobs": max_jobs, "coupling": None if pairs is None else list(map(list, pairs))},
+        ceiling,
     )
 
 
 def _plan(
-    run: Run, scheme: Scheme, method: str, certify: bool, epsilon: float, delta: float
+    run: Run,
+    scheme: Scheme,
+    method: str,
+    certify: bool,
+    coupling: Coupling | None,
+    epsilon: float,
+    delta: float,
 ) -> Planner[ProductStateResult]:
+    run.coupling = run.coupling if coupling is None else coupling
     search = Search(run, scheme, epsilon * (CERTIFY_SHARE if certify else 1), delta)
-    reserve_final_shots(run, epsilon, FIDELITY_DELTA * delta)
-    proof = Proof(search, (1 - FIDELITY_DELTA) * delta)
+    chance = (CERTIFY_FIDELITY_DELTA if certify else FIDELITY_DELTA) * delta
+    reserve_final_shots(run, epsilon, chance)
+    proof = Proof(search, delta - chance)
     converged = True
     with run.budget.until_spent():
         if method == "high_fidelity":
             converged = yield from by_high_fidelity(search, proof)
+        elif method == "cover":
+            yield from by_cover(search, proof, CoverRules(epsilon))
         else:
-            rules = CoverRules(epsilon)
-            covers = yield from solve_leaves(search, proof, rules)
-            yield from by_cover(search, covers, rules, auto=method == "auto")
+            yield from by_data(search, proof, windows=method == "windows")
 
-    estimate = yield from measure_fidelity(
-        run, search.best, epsilon, FIDELITY_DELTA * delta, guess=search.fidelity
-    )
+    profile: tuple[float, ...] = ()
+    if search.sweep is None:
+        estimate = yield from measure_fidelity(
+            run, search.best, epsilon, chance, guess=search.fidelity
+        )
+    else:
+        measured = yield from measure_log_fidelity(
+            run, search.best, search.sweep, epsilon, chance, guess=_log(search.fidelity)
+        )
+        estimate, profile = measured.fidelity, tuple(measured.profile.tolist())
     answer = Certification(proof, estimate, epsilon)
     run.report("measuring the fidelity", run.num_qubits, (estimate.value,), answer.opt_interval)
     if certify and converged:
@@ -145,9 +230,9 @@ def _plan(
         reason = "certified" if answer.proven else "not_certifiable"
         if converged and not answer.proven:
             notes.append(f"No proof: {proof.obstacle}.")
-    if (search.budget.cut_short or answer.estimate.error > epsilon) and reason != "certified":
-        reason = "max_shots"
-        notes.append("Some steps were shortened to stay within max_shots. The intervals hold.")
+    if (run.budget.cut_short or answer.estimate.misses(epsilon)) and reason != "certified":
+        reason, limit = run.budget.limit()
+        notes.append(f"Some steps were shortened to stay within {limit}. The intervals hold.")
     elif method == "high_fidelity" and (not converged or answer.estimate.interval[1] < PROMISE):
         notes.append(
             "The promise OPT >= 5/6 looks false, though the search still found a peak above 2/3."
@@ -155,7 +240,7 @@ def _plan(
             else 'The promise OPT >= 5/6 looks false, so this state may be poor: use method="auto".'
         )
         reason = reason if reason == "certified" else "promise_violated"
-    if reason == "converged" and answer.estimate.value < epsilon and not answer.proven:
+    if reason == "converged" and estimate.value < epsilon and not (answer.proven or profile):
         notes.append("The fidelity is below epsilon, so it is not resolved: lower epsilon.")
     return ProductStateResult(
         state=ProductState(answer.vectors),
@@ -163,6 +248,7 @@ def _plan(
         fidelity_interval=answer.estimate.interval,
         opt_interval=answer.opt_interval,
         certified=answer.proven,
+        entanglement_profile=profile,
         usage=run.budget.usage,
         stop_reason=reason,
         history=tuple(run.history),
@@ -179,7 +265,7 @@ def typical_cost(
     near = method == "high_fidelity"
     aim = epsilon * (CERTIFY_SHARE if certify else 1)
     final = fidelity_shots(epsilon, FIDELITY_DELTA * delta, PROMISE if near else None)
-    usage = forecast_search(num_qubits, aim, near_product=near) + Usage(final, 1, 1)
+    usage = forecast_search(num_qubits, aim, delta, method) + Usage(final, 1, 1)
     if certify:
         usage += Usage(
             int(CERTIFY_COST * final + (120 * num_qubits / epsilon if near else 0)), 300, 4

@@ -23,8 +23,8 @@ from qiskit_productlearn.learners.product.search.candidates import Candidate, ch
 from qiskit_productlearn.learners.product.search.context import Search
 from qiskit_productlearn.learners.product.search.leaves import net_covers, solve_leaves
 from qiskit_productlearn.learners.product.search.merge import grow_cover
-from qiskit_productlearn.learners.product.search.polish import polish_all
-from qiskit_productlearn.learners.product.search.rules import MAX_COVER, CoverRules
+from qiskit_productlearn.learners.product.search.polish import polish
+from qiskit_productlearn.learners.product.search.rules import MAX_COVER, SETTLED_GAIN, CoverRules
 from qiskit_productlearn.learners.product.search.strategy import forecast_search
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.task import Task, learner
@@ -165,7 +165,7 @@ def _plan(
         cover = yield from grow_cover(search, covers, rules)
         candidates = cover.members
         if candidates:
-            yield from polish_all(search, cover)
+            yield from polish(search, cover, SETTLED_GAIN * candidates[0].fidelity, race=False)
     full = len(candidates) >= MAX_COVER
     vectors = [member.vectors for member in choose(candidates, MAX_COVER, rules.separation)]
     if search.budget.cut_short and not vectors:
@@ -229,7 +229,7 @@ def _typical_cost(num_qubits: int, eta: float, epsilon: float, order: str, delta
     """The cost when about 1/eta states are good."""
     members = min(MAX_COVER, math.ceil(1 / eta))
     final = members * fidelity_shots(ERROR_SHARE * epsilon, delta / 2 / members)
-    one = forecast_search(num_qubits, SEARCH_SHARE * epsilon)
+    one = forecast_search(num_qubits, SEARCH_SHARE * epsilon, delta, "cover")
     levels = max(1, num_qubits / 3) if order == "sweep" else 1
     factor = levels * min(MAX_COVER, 1 / eta) / 2
     jobs = 3 * num_qubits + 6 if order == "sweep" else one.jobs

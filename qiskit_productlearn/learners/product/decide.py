@@ -13,10 +13,8 @@ from qiskit_productlearn.learners.driver import Callback, Seed
 from qiskit_productlearn.learners.product.closest import typical_cost
 from qiskit_productlearn.learners.product.proof import MIN_LOCAL_FIDELITY, UNSOUND, Proof
 from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.fitted import by_fit, first_peaks
 from qiskit_productlearn.learners.product.search.high_fidelity import UNIQUE_OPTIMUM, converge
-from qiskit_productlearn.learners.product.search.leaves import solve_leaves
-from qiskit_productlearn.learners.product.search.rules import CoverRules
-from qiskit_productlearn.learners.product.search.strategy import by_cover
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.task import Task, learner
 from qiskit_productlearn.protocol.batch import Batch, Experiment
@@ -110,13 +108,10 @@ def _plan(run: Run, close: float, far: float, delta: float) -> Planner[ProductDe
     search = Search(run, scheme_named("local"), min(epsilon, MAX_SEARCH_EPSILON), delta)
     proof = Proof(search, delta / 2)
     reserve_final_shots(run, epsilon, delta / 2)
-    seeds = search.best
     with run.budget.until_spent():
-        rules = CoverRules(search.epsilon)
-        covers = yield from solve_leaves(search, proof, rules)
-        seeds = search.best.copy()
-        if proof.upper >= close:
-            yield from by_cover(search, covers, rules, auto=True)
+        peaks = yield from first_peaks(search, proof)
+        if peaks and proof.upper >= close:
+            yield from by_fit(search, peaks)
     witness = search.best.copy()
     estimate = yield from measure_fidelity(run, witness, epsilon, delta / 2)
     low = estimate.interval[0]
@@ -125,7 +120,7 @@ def _plan(run: Run, close: float, far: float, delta: float) -> Planner[ProductDe
         if low <= far and proof.upper >= close:
             yield from proof.lower_to(close, estimate.value)
         if low <= far and proof.upper >= close:
-            search.best = witness.copy() if estimate.value > UNIQUE_OPTIMUM else seeds
+            search.best = witness.copy()
             yield from _bound_a_block(search, proof, close)
 
     interval = proof.opt_interval(estimate)

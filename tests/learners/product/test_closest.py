@@ -31,6 +31,7 @@ def test_trap_is_learned_in_few_shots_and_jobs(n, method):
     assert result.stop_reason == "converged"
 
 
+@pytest.mark.parametrize("method", ["auto", "cover"])
 @pytest.mark.parametrize(
     ("name", "n"),
     [
@@ -46,12 +47,12 @@ def test_trap_is_learned_in_few_shots_and_jobs(n, method):
         ("random", 7),
     ],
 )
-def test_states_far_from_a_product(name, n):
+def test_states_far_from_a_product(name, n, method):
     reference = case(name, n, seed=100)
-    result = learn_product_state(reference.source(), seed=0)
+    result = learn_product_state(reference.source(), method=method, seed=0)
     assert reference.gap(result.state) <= 0.02
     assert abs(result.fidelity - reference.fidelity(result.state)) <= 0.02
-    assert result.usage.jobs <= 40
+    assert result.usage.jobs <= (5 if method == "auto" else 30)
 
 
 def test_a_tight_budget_keeps_the_branches_that_it_cannot_survey():
@@ -61,12 +62,15 @@ def test_a_tight_budget_keeps_the_branches_that_it_cannot_survey():
         assert reference.gap(result.state) < 0.03
 
 
-def test_the_race_picks_the_higher_of_two_close_peaks():
+@pytest.mark.parametrize("method", ["auto", "cover"])
+def test_the_higher_of_two_close_peaks_wins(method):
     circuit = QuantumCircuit(9)
     circuit.ry(2 * math.asin(math.sqrt(0.515)), 0)
     circuit.cx(0, range(1, 9))
     for seed in range(8):
-        result = learn_product_state(StateSource(circuit, FastSampler(seed)), seed=seed)
+        result = learn_product_state(
+            StateSource(circuit, FastSampler(seed)), method=method, seed=seed
+        )
         assert (result.state.to_bloch()[:, 2] < -0.9).all()
 
 
@@ -119,7 +123,7 @@ def test_certify_replaces_a_poor_answer_on_four_qubits(monkeypatch):
         search.best[:] = ProductState.random(4, 0).vectors
         yield from ()
 
-    monkeypatch.setattr("qiskit_productlearn.learners.product.closest.by_cover", no_search)
+    monkeypatch.setattr("qiskit_productlearn.learners.product.closest.by_data", no_search)
     reference = case("random", 4, seed=6)
     result = learn_product_state(reference.source(), epsilon=0.05, certify=True, seed=0)
     assert result.certified
@@ -209,6 +213,9 @@ def test_a_seed_fixes_the_result_and_json_keeps_it():
         {"delta": 0},
         {"method": "fast"},
         {"measurement": "global"},
+        {"max_jobs": 1},
+        {"max_jobs": 2.5},
+        {"coupling": [(0, 2)]},
     ],
 )
 def test_bad_options_are_named(options):

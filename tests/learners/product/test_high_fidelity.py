@@ -23,21 +23,11 @@ def run_from(offset, learner):
 
 
 def test_blocks_double_when_a_leap_finds_no_foothold():
-    done, best, history = run_from(
-        0.35, lambda s: high_fidelity.learn_high_fidelity(s, 4, patient=True)
-    )
+    done, best, history = run_from(0.35, lambda s: high_fidelity.learn_high_fidelity(s, 4))
     sizes = [step.qubits for step in history if step.stage == "growing blocks"]
     assert list(dict.fromkeys(sizes)) == [16, 2, 4, 8]
     assert done
     assert TRAP.gap(best) <= 0.01
-
-
-def test_an_impatient_search_gives_up_after_one_job():
-    done, _, history = run_from(
-        0.35, lambda s: high_fidelity.learn_high_fidelity(s, 4, patient=False)
-    )
-    assert not done
-    assert len(history) == 1
 
 
 def test_a_harmful_step_is_replaced_by_the_papers_safe_step(monkeypatch):

@@ -10,6 +10,9 @@ from qiskit_productlearn.estimation.schemes.interface import Root, Survey
 from qiskit_productlearn.optimization.steps import TRUST_RADIUS, Step, newton_step
 from qiskit_productlearn.states.qubits import tangent_distance
 
+# A peak's nearness is usually this many times its fidelity.
+NEARNESS = 1.5
+
 
 @dataclass(eq=False)
 class Candidate:

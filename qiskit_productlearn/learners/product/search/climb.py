@@ -31,8 +31,8 @@ from qiskit_productlearn.states.qubits import displace, orthogonal
 
 # Rounds of survey and step for a block. The last block gets more: nothing after it can mend it.
 ROUNDS, FINAL_ROUNDS = 2, 6
-# One more qubit moves a peak only a little.
-SWEEP_ROUNDS = 1
+# A level measures its pairs, and then surveys and probes in each round.
+JOBS_PER_LEVEL = 1 + 2 * ROUNDS
 # Squared length of the noise in a step: a coarse root then loses 5% of its fidelity.
 STEP_NOISE = 0.05
 # All-zero shots that a probe of a good candidate should see: its error is then under 10%.
@@ -43,8 +43,6 @@ SPIRAL_POINTS = 24
 COLLECTIVE_MASS = 0.5
 # Jumps from one root that may join the cover.
 RIVALS = 2
-# A shorter step replaces the full one when it measures better by this many standard errors.
-PREFERENCE = 1.0
 # Under a budget a job takes at most this share of what its merge has left. It measures fewer
 # candidates rather than give each less than the next share of the shots that it would like.
 JOB_SHARE, LEAST_EFFORT = 0.4, 0.4
@@ -69,7 +67,8 @@ class _Move:
             for vectors, result in zip(self.targets(), probes, strict=True)
         ]
         steps, jumps = found[: len(self.steps)], found[len(self.steps) :]
-        step = max(steps, key=lambda c: c.fidelity + PREFERENCE * c.probe.error * (c is steps[0]))
+        # A shorter step replaces the full one only if it measures a standard error better.
+        step = max(steps, key=lambda c: c.fidelity + c.probe.error * (c is steps[0]))
         step.settled = self.settled
         # Without a threshold, a jump that is clearly worse than the step is only a slope.
         bar = rules.floor or step.fidelity * (1 - SETTLED_GAIN)
@@ -81,9 +80,11 @@ class _Move:
 
 def climb(search: Search, covers: list[Cover], rules: CoverRules, *, final: bool) -> Planner[None]:
     """Improve the covers of disjoint blocks in place; ``final`` marks the block of all qubits."""
-    for round_ in range(FINAL_ROUNDS if final else SWEEP_ROUNDS if rules.sweep else ROUNDS):
+    # In a sweep one round is enough, since one more qubit moves a peak only a little.
+    for round_ in range(FINAL_ROUNDS if final else 1 if rules.sweep else ROUNDS):
         active = [[member for member in cover.members if not member.settled] for cover in covers]
-        if not any(active):
+        # A round is two jobs, and the polish needs one after it.
+        if not any(active) or search.budget.jobs_left < 3:
             break
         scales = [rules.scale(cover.members) for cover in covers]
         shots = max(

@@ -10,6 +10,7 @@ import numpy as np
 
 from qiskit_productlearn.estimation.probes import Probe, probe
 from qiskit_productlearn.estimation.schemes.interface import Root, Scheme, Survey
+from qiskit_productlearn.learners.product.windows.graph import Sweep
 from qiskit_productlearn.protocol.budget import JOB_SHARE, Budget
 from qiskit_productlearn.protocol.run import Planner, Run
 from qiskit_productlearn.states.qubits import PAULI_BASES
@@ -26,6 +27,8 @@ class Search:
         delta: The chance of ending farther below that the search plans for.
         best: The (n, 2) vectors to return if the budget ran out now.
         fidelity: A working estimate of their fidelity.
+        sweep: Set if that fidelity is too small to count: how to factor it over the qubits.
+        jobs: The bases and bits of the single-qubit measurements that the fit may use.
     """
 
     run: Run
@@ -34,14 +37,22 @@ class Search:
     delta: float
     best: np.ndarray = field(init=False)
     fidelity: float = 0.5
+    sweep: Sweep | None = None
+    jobs: list[tuple[np.ndarray, np.ndarray]] = field(init=False)
 
     def __post_init__(self) -> None:
         self.best = np.tile(PAULI_BASES[2], (self.run.num_qubits, 1))
+        self.jobs = [(job.bases, job.bits) for job in self.run.earlier]
 
     @property
     def budget(self) -> Budget:
         """The run's budget."""
         return self.run.budget
+
+    @property
+    def shots(self) -> int:
+        """The number of shots in ``jobs``."""
+        return sum(bits[..., 0].size for _, bits in self.jobs)
 
     def survey(
         self,

@@ -30,18 +30,17 @@ NOISE_SHARE = 0.8
 NOISE_SLACK = 1.15
 # Each round has this many times the shots of the one before, so the last dominates the cost.
 GROWTH = 6
-MAX_FINE_ROUNDS = 16
+MAX_ROUNDS = 16
 # A fall of this many standard errors shows that a step did harm.
 SETBACK = 3
 # The paper's step, which provably helps (thm:local_opt_improvement_with_error).
 SAFE_STEP = 0.1
 
 
-def learn_high_fidelity(search: Search, depth: int, *, patient: bool) -> Planner[bool]:
+def learn_high_fidelity(search: Search, depth: int) -> Planner[bool]:
     """Improve ``search.best`` from a good state on each block of ``halves(n, depth)``.
 
-    Returns whether it ends at a local optimum above 2/3. Unless ``patient``, it gives up at the
-    first leap that fails.
+    Returns whether it ends at a local optimum above 2/3.
     """
     size, leap = search.run.num_qubits, LEAP
     while True:
@@ -53,7 +52,7 @@ def learn_high_fidelity(search: Search, depth: int, *, patient: bool) -> Planner
             shots = max(shots, math.ceil(_fine_shots(search, size, 1.0) / GROWTH))
         noise = yield from _approach(search, blocks, shots)
         if noise is None:
-            if not patient or depth - target <= 1:
+            if depth - target <= 1:
                 return False
             leap = 1
         elif target == 0:
@@ -83,16 +82,21 @@ def _approach(search: Search, blocks: list[np.ndarray], shots: int) -> Planner[f
     return None if too_low else max(survey.noise for survey in surveys)
 
 
-def converge(search: Search, qubits: np.ndarray, noise: float = 0.0) -> Planner[bool]:
+def converge(
+    search: Search, qubits: np.ndarray, noise: float = 0.0, *, worth: float = 0
+) -> Planner[bool]:
     """Local updates (``alg:local_opt_no_logs``) on ``qubits``, until the gap is below epsilon.
 
-    ``noise`` is that of the survey that chose the present root. Returns whether it converged
-    above 2/3.
+    ``noise`` is that of the survey that chose the present root. If a fit chose it, ``worth`` is the
+    shots of a survey as good. Returns whether it converged above 2/3.
     """
-    last, cost = None, 1.0
-    for _ in range(MAX_FINE_ROUNDS):
+    last, cost, spread = None, 1.0, noise_spread(len(qubits), search.delta)
+    noise = 2 * len(qubits) / worth if worth else noise
+    for _ in range(MAX_ROUNDS):
         root = Root(qubits, search.best[qubits])
         shots = cost * _fine_shots(search, len(qubits), max(search.fidelity, UNIQUE_OPTIMUM))
+        # Fresh shots check the fit even where it leaves them nothing to add.
+        shots = max(shots - worth, shots / 3)
         all_in = shots > LAST_JOB_SHARE * search.budget.spendable
         shots = search.budget.shots(shots, share=LAST_JOB_SHARE)
         ((survey,),) = yield from search.survey([[root]], shots, 1, share=1)
@@ -111,16 +115,28 @@ def converge(search: Search, qubits: np.ndarray, noise: float = 0.0) -> Planner[
             return False
         # The step leaves a share of the gap, at most 2(1−F)/F, along a few directions. It leaves
         # next to none of the last step's noise, which is spread over all directions.
-        systematic = step.gain - noise_spread(len(qubits), search.delta) * noise / fidelity
+        systematic = step.gain - spread * noise / fidelity
         remaining = 2 * (1 - search.fidelity) / fidelity * systematic
-        excess = noise_spread(len(qubits), search.delta) * survey.noise / fidelity / search.epsilon
+        # The step is shrunk by its share of noise, so it keeps what a good root already had.
+        left = (
+            noise * survey.noise / (noise + survey.noise)
+            if worth and systematic < 0
+            else survey.noise
+        )
+        excess = spread * left / fidelity / search.epsilon
         if all_in or (remaining <= search.epsilon / 2 and excess <= NOISE_SLACK):
             return search.fidelity > UNIQUE_OPTIMUM
-        last, noise = (root, survey), survey.noise
-        cost *= min(GROWTH, max(1.0, excess / NOISE_SHARE))
+        # A survey that counted on the fit was short by design.
+        cost *= 1 if worth else min(GROWTH, max(1.0, excess / NOISE_SHARE))
+        last, noise, worth = (root, survey), survey.noise, 0
     return False
 
 
+def step_goal(size: int, epsilon: float, delta: float) -> float:
+    """What the noise of a last step may cost on average, so that it seldom costs epsilon."""
+    return NOISE_SHARE * epsilon / noise_spread(size, delta)
+
+
 def _fine_shots(search: Search, size: int, fidelity: float) -> float:
-    """Shots after which a step's noise, which costs about 2·size/(shots·F), fits in epsilon."""
-    return 2 * size * noise_spread(size, search.delta) / (fidelity * NOISE_SHARE * search.epsilon)
+    """Shots after which a step's noise, which costs about 2·size/(shots·F), meets that goal."""
+    return 2 * size / (fidelity * step_goal(size, search.epsilon, search.delta))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from qiskit_productlearn.learners.product.search.candidates import Candidate, choose
+from qiskit_productlearn.learners.product.search.candidates import NEARNESS, Candidate, choose
 
 # Well-separated states of fidelity η number about 1/η at most (claim:cover_size).
 WIDTH_FACTOR = 1.5
@@ -18,8 +18,6 @@ RELATIVE_FLOOR = 0.12
 CLIMB_ALLOWANCE = 2.0
 # A candidate is settled when its next step would gain less than this share of its fidelity.
 SETTLED_GAIN = 0.15
-# A root at a node of the fidelity has a peak nearby of about this share of its nearness.
-PEAK_PER_NEARNESS = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,8 @@ class CoverRules:
 
     def scale(self, candidates: list[Candidate]) -> float:
         """The fidelity that measurements on these candidates must resolve."""
-        peaks = (max(c.fidelity, PEAK_PER_NEARNESS * c.probe.nearness) for c in candidates)
+        # A root at a node of the fidelity has a peak nearby, which its nearness shows.
+        peaks = (max(c.fidelity, c.probe.nearness / NEARNESS) for c in candidates)
         best = max(peaks, default=1.0)
         return max(best if self.floor is None else min(best, 2 * self.floor), 2 * self.epsilon)
 

@@ -1,33 +1,69 @@
-"""The search for the best product state: which learner runs, and from which start."""
+"""The search for the best product state: which method runs, and from which start."""
+
+import math
 
 import numpy as np
 
 from qiskit_productlearn.estimation.tomography import measure_marginals
+from qiskit_productlearn.fitting.shots import Shots
 from qiskit_productlearn.learners.product.proof import Proof
-from qiskit_productlearn.learners.product.search.candidates import Cover
+from qiskit_productlearn.learners.product.search.climb import JOBS_PER_LEVEL
 from qiskit_productlearn.learners.product.search.context import Search, depth_for, halves
+from qiskit_productlearn.learners.product.search.fitted import by_fit, first_peaks, forecast_fit
 from qiskit_productlearn.learners.product.search.high_fidelity import (
     COARSE_SHOTS_PER_QUBIT,
     LEAP,
     MIN_COARSE_SHOTS,
+    converge,
     learn_high_fidelity,
 )
-from qiskit_productlearn.learners.product.search.leaves import MAX_LEAF
+from qiskit_productlearn.learners.product.search.leaves import MAX_LEAF, solve_leaves
 from qiskit_productlearn.learners.product.search.merge import grow_cover
-from qiskit_productlearn.learners.product.search.polish import polish_best
-from qiskit_productlearn.learners.product.search.rules import CoverRules
+from qiskit_productlearn.learners.product.search.polish import polish
+from qiskit_productlearn.learners.product.search.rules import SETTLED_GAIN, CoverRules
+from qiskit_productlearn.learners.product.windows.estimate import final_cost, reserve_log_shots
+from qiskit_productlearn.learners.product.windows.search import propose, refine, search_cost
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.qubits import PAULIS, from_bloch
 
-# The high-fidelity learner is tried when every leaf is at least this close to a product state.
-NEAR_PRODUCT = 0.72
+# Up to this width the fit holds any state whose fidelity shots can resolve.
+NARROW = 16
+# Below this fidelity, an error of epsilon says too little about a wide state's ln F.
+SMALL_OVERLAP = 0.1
+
+
+def by_data(search: Search, proof: Proof, *, windows: bool = False) -> Planner[None]:
+    """Fit the first job, and go on by the method that suits it, or by ``windows`` if told to."""
+    run, peaks = search.run, (yield from first_peaks(search, proof))
+    if not peaks:
+        return
+    if not windows and (run.num_qubits <= NARROW or search.fidelity >= SMALL_OVERLAP):
+        yield from by_fit(search, peaks)
+        return
+    shots = Shots.of(search.jobs)
+    found = propose(shots, run.coupling, run.rng, run.readout)
+    if found.long_range and not windows:
+        yield from by_fit(search, peaks)
+        search.sweep = found.sweep if search.fidelity < SMALL_OVERLAP else None
+        return
+    reserve_log_shots(run, search.epsilon, search.delta)
+    found = yield from refine(run, shots, found, run.coupling, search.epsilon)
+    search.best, search.sweep = found.vectors, found.sweep
+    search.fidelity = math.exp(found.log_fidelity)
 
 
 def by_high_fidelity(search: Search, proof: Proof) -> Planner[bool]:
     """The paper's learner from single qubits up. Returns whether it converged above 2/3."""
     size = search.run.num_qubits
     depth = depth_for(size, 1)
+    if (
+        search.budget.jobs_left
+        < forecast_search(size, search.epsilon, search.delta, "high_fidelity").jobs
+    ):
+        # The fit stands in for the levels that there are no jobs for.
+        yield from first_peaks(search, proof)
+        return (yield from converge(search, np.arange(size)))
     shots = max(MIN_COARSE_SHOTS, COARSE_SHOTS_PER_QUBIT * min(size, 2**LEAP))
     marginals = yield from measure_marginals(
         search.run, halves(size, depth), search.budget.shots(shots)
@@ -36,7 +72,7 @@ def by_high_fidelity(search: Search, proof: Proof) -> Planner[bool]:
         search.best[marginal.qubits] = top_state(marginal.matrix)
     proof.add_marginals(marginals)
     search.run.report("single-qubit tomography", 1)
-    return (yield from learn_high_fidelity(search, depth, patient=True))
+    return (yield from learn_high_fidelity(search, depth))
 
 
 def top_state(matrix: np.ndarray) -> np.ndarray:
@@ -44,23 +80,26 @@ def top_state(matrix: np.ndarray) -> np.ndarray:
     return from_bloch(np.einsum("aij,ji->a", PAULIS, matrix).real)
 
 
-def by_cover(
-    search: Search, covers: list[Cover], rules: CoverRules, *, auto: bool
-) -> Planner[None]:
-    """Merge the leaves' covers and polish the best member; ``auto`` first tries the short way."""
-    if auto and search.fidelity >= NEAR_PRODUCT:
-        depth = (len(covers) - 1).bit_length()
-        if (yield from learn_high_fidelity(search, depth, patient=False)):
-            return
-    cover = yield from grow_cover(search, covers, rules)
-    yield from polish_best(search, cover)
+def by_cover(search: Search, proof: Proof, rules: CoverRules) -> Planner[None]:
+    """Merge the leaves' covers, and polish the best member."""
+    leaves = yield from solve_leaves(search, proof, rules)
+    cover = leaves[0] if len(leaves) == 1 else (yield from grow_cover(search, leaves, rules))
+    yield from polish(search, cover, SETTLED_GAIN * cover.members[0].fidelity, race=True)
 
 
-def forecast_search(num_qubits: int, epsilon: float, *, near_product: bool = False) -> Usage:
-    """The typical cost of the search, fitted to runs on the example states."""
-    levels = depth_for(num_qubits, MAX_LEAF)
-    if near_product:
-        shots = 50 * num_qubits + (4 * num_qubits + 20) / epsilon
-        return Usage(int(shots), 100 + int(1.5 / epsilon), 3 + levels // LEAP)
-    shots = 8000 + 2200 * num_qubits + 22 * num_qubits / epsilon + 3.5 / epsilon**2
-    return Usage(int(shots), 600 + 250 * levels + int(6 / epsilon), 6 + 4 * levels)
+def forecast_search(size: int, epsilon: float, delta: float, method: str) -> Usage:
+    """The typical cost of a method; for the paper's, fitted to runs on the example states."""
+    if method == "high_fidelity":
+        shots = 50 * size + (4 * size + 20) / epsilon
+        return Usage(int(shots), 100 + int(1.5 / epsilon), 3 + depth_for(size, 6) // LEAP)
+    if method == "cover":
+        levels = depth_for(size, MAX_LEAF)
+        shots = 8000 + 1500 * size + 22 * size / epsilon + 3.5 / epsilon**2
+        return Usage(int(shots), 900 + 250 * levels + int(6 / epsilon), 6 + JOBS_PER_LEVEL * levels)
+    fit = forecast_fit(size, epsilon, delta)
+    if method == "auto" and size <= NARROW:
+        return fit
+    shots = search_cost(size, epsilon).shots + final_cost(size, epsilon, delta).shots
+    # A wide state may go either way.
+    shots = shots if method == "windows" else math.sqrt(shots * fit.shots)
+    return Usage(int(shots), fit.circuits, fit.jobs + (method == "windows"))

@@ -1,0 +1,117 @@
+"""What a default call costs and finds, on ordinary states and on wide long-range ones."""
+
+import itertools
+import time
+from functools import partial
+
+import numpy as np
+
+from benchmarks import families
+from benchmarks.harness import case, print_table, run_script, seeds, successes
+from qiskit_productlearn import StateSource, estimate_cost, learn_product_state
+
+EPSILON = 0.02
+FLIPS = 0.02
+# Lower optima than this are the small-overlap method's.
+LEAST_OPT = 0.05
+HEADER = ("state", "qubits", "gap ≤ ε", "median gap", "worst gap", "median shots", "most shots")
+HEADER += ("most jobs", "longest plan (s)", "sampling (s)")
+
+
+def timed_run(measure, n, seed, max_shots=None, **options):
+    """The result, the longest CPU time between two jobs, and the CPU time inside the jobs."""
+    marks = [time.process_time()]
+
+    def timed(bases, shots):
+        marks.append(time.process_time())
+        bits = measure(bases, shots)
+        marks.append(time.process_time())
+        return bits
+
+    source = StateSource.from_function(timed, n, max_shots=max_shots)
+    result = learn_product_state(source, seed=seed, **options)
+    ceiling = estimate_cost(learn_product_state, source, **options).ceiling
+    if ceiling and result.usage.shots > ceiling.shots:
+        raise AssertionError(f"{result.usage} is above the ceiling of {ceiling}")
+    spans = np.diff([*marks, time.process_time()])
+    return result, spans[::2].max(), spans[1::2].sum()
+
+
+def row(name, n, states, epsilon=EPSILON, **options):
+    """One line of a table, from states that have ``measure``, ``fidelity`` and ``opt``."""
+    runs = []
+    for seed, state in states:
+        measure = partial(state.measure, np.random.default_rng([seed, 3]))
+        result, planning, sampling = timed_run(measure, state.n, seed, **options)
+        gap = state.opt - state.fidelity(result.state)
+        runs.append((gap, result.usage.shots, result.usage.jobs, planning, sampling))
+    if not runs:
+        return (name, n, "0/0", *["-"] * (len(HEADER) - 3))
+    gaps, shots, jobs, planning, sampling = np.array(runs).T
+    return (
+        *(name, n, successes(gaps <= epsilon), f"{np.median(gaps):.4f}", f"{gaps.max():.4f}"),
+        *(int(np.median(shots)), int(shots.max()), int(jobs.max())),
+        *(f"{planning.max():.1f}", f"{np.median(sampling):.1f}"),
+    )
+
+
+def drawn(family, sizes, run_seeds, least=0.0):
+    """Members of each size, every other one with flips."""
+    for (index, seed), n in itertools.product(enumerate(run_seeds), sizes):
+        state = families.draw(family, n, seed, FLIPS * (index % 2))
+        if state.opt >= least:
+            yield seed, state
+
+
+def cases(name, n, run_seeds):
+    return ((seed, case(name, n, seed)) for seed in run_seeds)
+
+
+def main(quick):
+    held_out = families.HELD_OUT[:1] if quick else families.HELD_OUT
+    print_table(
+        "Up to 10 qubits, on families that no tuning has seen",
+        HEADER,
+        (
+            row(family.__name__, "6, 8, 10", drawn(family, (6, 8, 10), seeds(1 if quick else 10)))
+            for family in held_out
+        ),
+    )
+    print_table(
+        "3,000 shots in two jobs, where ε is 0.01",
+        HEADER,
+        (
+            row(
+                name,
+                8,
+                cases(name, 8, seeds(2 if quick else 100)),
+                0.01,
+                max_shots=3000,
+                max_jobs=2,
+            )
+            for name in ("ghz", "w")
+        ),
+    )
+    if quick:
+        return
+    print_table(
+        f"11 to 16 qubits with OPT ≥ {LEAST_OPT}, on the same families",
+        HEADER,
+        (
+            row(family.__name__, "11, 13, 16", drawn(family, (11, 13, 16), seeds(4), LEAST_OPT))
+            for family in held_out
+        ),
+    )
+    print_table(
+        "Wide long-range states",
+        HEADER,
+        (
+            row(name, n, cases(name, n, seeds(10)))
+            for name in ("ghz", "w", "dicke", "three", "decoy", "trap")
+            for n in (32, 64)
+        ),
+    )
+
+
+if __name__ == "__main__":
+    run_script(main)

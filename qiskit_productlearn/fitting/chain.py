@@ -1,0 +1,96 @@
+"""A model of many qubits, grown a few qubits at a time.
+
+The marginal on the qubits so far is kept as a subspace of low dimension. With the next qubits
+that subspace spans a small space, in which the longer marginal is fitted like a dense state. Its
+leading eigenvectors are the next subspace. The steps form a matrix product state whose open bond
+purifies the model. What falls out of a subspace has little weight, and so little fidelity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_productlearn.fitting.likelihood import ByShot, maximize
+from qiskit_productlearn.fitting.order import chain_order
+from qiskit_productlearn.fitting.peaks import find_peaks
+from qiskit_productlearn.fitting.shots import Shots
+from qiskit_productlearn.optimization.contraction import kron_rows, squared_norms
+from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape
+from qiskit_productlearn.states.qubits import random_vectors
+
+# Fidelity η needs an eigenvalue of η in every marginal, so this rank serves down to about 0.05.
+MAX_RANK = 16
+# The dimension of one step's space. Smaller spaces lose weight, and larger ones only cost time.
+SPACE = 64
+# Steps of each climb. Twice as many find no better product state.
+STEPS = 20
+# The least weight of the floor, which fills in the likelihood's poles and absorbs noise.
+FLOOR = 0.03
+# Shot noise turns the subspaces, which costs a peak this many times qubits/shots of its height.
+NOISE_LOSS = 18
+
+
+@dataclass(frozen=True, eq=False)
+class ChainModel:
+    """(left, 2, right) tensors of the qubits ``order``; the last right bond is traced out."""
+
+    tensors: list[np.ndarray]
+    order: np.ndarray
+
+    def peaks(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The values and (peaks, n, 2) vectors of local maxima, best first and with repeats."""
+        rank = self.tensors[-1].shape[2]
+        tensors = [*self.tensors, np.eye(rank, dtype=complex)[:, :, None]]
+        for site in range(len(tensors) - 1, 0, -1):
+            left, levels, right = tensors[site].shape
+            rows, carried = np.linalg.qr(tensors[site].reshape(left, -1).T)
+            tensors[site] = rows.T.reshape(-1, levels, right)
+            tensors[site - 1] = tensors[site - 1] @ carried.T
+        values, vectors = find_peaks(ChainLandscape(tensors), rng)
+        return values, vectors[:, np.argsort(self.order)]
+
+
+def fit_chain(
+    shots: Shots, rng: np.random.Generator, coupling: Sequence[tuple[int, int]] = ()
+) -> ChainModel:
+    """Fit shots of any width, in a time linear in their number and in the qubits.
+
+    Args:
+        coupling: Pairs of qubits to keep together where the shots suggest no better order.
+    """
+    order = chain_order(shots, coupling)
+    # Each shot's bra on the subspace, over the root of its likelihood so far. So the floor stands
+    # for the last step's model beside maximally mixed new qubits.
+    edge = np.ones((len(shots), 1), np.complex64)
+    weights = np.ones(1)
+    tensors: list[np.ndarray] = []
+    while len(tensors) < len(order):
+        block = order[len(tensors) :][: (SPACE // len(weights)).bit_length() - 1]
+        rows = kron_rows([shots.on(block[::-1]).bras(), edge])
+        size = rows.shape[1]
+        start = random_vectors(rng, min(size, MAX_RANK, 2 * len(weights) + 4), size).T
+        start = start * np.sqrt(weights).repeat(2 ** len(block))[:, None]
+        factor, floor = maximize(ByShot(rows), start / np.linalg.norm(start), FLOOR, FLOOR, STEPS)
+        basis, roots, _ = np.linalg.svd(factor, full_matrices=False)
+        # Shot noise alone gives eigenvalues up to about this size.
+        weights = roots[: max(1, np.count_nonzero(roots**2 > 2 * size / len(shots)))] ** 2
+        edge = rows @ basis.astype(np.complex64)
+        chances = squared_norms(edge * roots.astype(np.float32)) + np.float32(floor)
+        edge = edge[:, : len(weights)] / np.sqrt(chances)[:, None]
+        tensors += _split(basis[:, : len(weights)], len(block))
+    restored = np.exp(min(1, NOISE_LOSS * len(order) / len(shots))) / (1 - FLOOR)
+    tensors[-1] = tensors[-1] * np.sqrt(weights * restored)
+    return ChainModel(tensors, order)
+
+
+def _split(basis: np.ndarray, qubits: int) -> list[np.ndarray]:
+    """One tensor a qubit, from a matrix whose rows are indexed [left, first qubit, …, last]."""
+    tensors, rest = [], basis.reshape(len(basis) >> qubits, -1)
+    for _ in range(qubits - 1):
+        columns, carried = np.linalg.qr(rest.reshape(2 * len(rest), -1))
+        tensors.append(columns.reshape(len(rest), 2, -1))
+        rest = carried
+    return [*tensors, rest.reshape(len(rest), 2, -1)]

@@ -1,0 +1,48 @@
+"""An order of the qubits that keeps correlated ones together, so that a chain's rank stays low."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_productlearn.fitting.shots import Shots
+from qiskit_productlearn.states.qubits import to_bloch
+
+# A pair's correlation counts from this many times its noise, which chance alone seldom reaches.
+NOISE_FACTOR = 4
+
+
+def chain_order(shots: Shots, coupling: Sequence[tuple[int, int]]) -> np.ndarray:
+    """Add, one at a time, the qubit that leaves the least correlation across the cut.
+
+    Coupled qubits count as barely correlated, which decides where the data do not.
+    """
+    size = shots.num_qubits
+    noise = 81 / len(shots)
+    links = np.sqrt(np.maximum(_correlations(shots) - NOISE_FACTOR * noise, 0))
+    for first, second in coupling:
+        links[[first, second], [second, first]] += np.sqrt(noise)
+    np.fill_diagonal(links, 0)
+    # One greedy order from every start at once; the one with the lightest cuts wins.
+    starts, orders = np.arange(size), [np.arange(size)]
+    growth = np.tile(links.sum(axis=0), (size, 1))
+    cut, cost = growth[starts, starts], np.zeros(size)
+    for _ in range(size - 1):
+        cost += cut**2
+        growth -= 2 * links[orders[-1]]
+        growth[starts, orders[-1]] = np.inf
+        orders.append(growth.round(9).argmin(axis=1))
+        cut = cut + growth[starts, orders[-1]]
+    return np.array(orders)[:, cost.round(9).argmin()]
+
+
+def _correlations(shots: Shots) -> np.ndarray:
+    """For each pair, the sum of its nine squared Pauli covariances, from evenly spread settings."""
+    size, axes = shots.num_qubits, 3 * to_bloch(shots.bases).astype(np.float32)
+    signs = 1 - 2 * shots.bits.astype(np.float32)
+    values = (axes[shots.setting] * signs[..., None]).reshape(len(shots), -1)
+    # Centred by axis, so that an uneven draw of the settings does not look like correlation.
+    seen = axes[shots.setting] / 3
+    means = values.mean(axis=0).reshape(size, 3)
+    values -= (3 * seen * np.sum(seen * means, axis=-1, keepdims=True)).reshape(len(shots), -1)
+    covariance = (values.T @ values).astype(float) / len(shots)
+    return (covariance**2).reshape(size, 3, size, 3).sum(axis=(1, 3))

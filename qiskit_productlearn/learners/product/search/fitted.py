@@ -1,0 +1,112 @@
+"""The default search: fit a model to every shot, and let fresh shots finish its best peak."""
+
+import math
+
+import numpy as np
+
+from qiskit_productlearn.learners.product.proof import Proof
+from qiskit_productlearn.learners.product.search.candidates import (
+    NEARNESS,
+    Candidate,
+    Cover,
+    choose,
+)
+from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.high_fidelity import converge, step_goal
+from qiskit_productlearn.learners.product.search.pilot import (
+    PILOT_SHOTS,
+    SETTINGS,
+    discovery_shots,
+    fit_capacity,
+    fitted_peaks,
+    measure_around,
+    measure_pilot,
+)
+from qiskit_productlearn.learners.product.search.polish import polish, race_shots
+from qiskit_productlearn.learners.product.search.rules import MIN_WIDTH
+from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.run import Planner
+
+# The fit's peaks fall about 3·n/shots short, so this many shots for each n/ε leave them ε/4.
+FIT_EFFORT = 12
+# From this fidelity in the model, local updates alone are tried.
+NEAR_PRODUCT = 0.72
+# The fidelity that is planned for before any is known.
+TYPICAL_FIDELITY = 0.2
+
+
+def first_peaks(search: Search, proof: Proof) -> Planner[list[Candidate]]:
+    """The peaks after the first job. Where it must be the only one, it takes the others' shots."""
+    size, budget = search.run.num_qubits, search.budget
+    shots = _pilot_shots(size)
+    if budget.jobs_left <= 1 or budget.room < 2 * shots:
+        shots = min(forecast_fit(size, search.epsilon, search.delta).shots, fit_capacity(size))
+    # A resumed run may hold enough already, or be unable to pay for more.
+    if search.shots < shots:
+        with budget.until_spent():
+            yield from measure_pilot(search, proof, budget.shots(shots, share=1))
+    return _refit(search) if search.jobs else []
+
+
+def by_fit(search: Search, peaks: list[Candidate]) -> Planner[None]:
+    """Go on from :func:`first_peaks` to within epsilon of the best."""
+    size, budget, epsilon = search.run.num_qubits, search.budget, search.epsilon
+    step = _step_shots(size, epsilon, search.delta)
+    if budget.room < search.shots / 2 and budget.room < step:
+        budget.cut_short = True
+        return
+    # A shot in a random setting is worth about half of one near the peak.
+    near = converge(search, np.arange(size), worth=search.shots / 2)
+    if search.fidelity >= NEAR_PRODUCT and (yield from near):
+        return
+    shots = _fit_shots(size, epsilon, search.delta, search.fidelity) - search.shots
+    # With shots or jobs for only one of the two steps, the fit makes more of them.
+    last = budget.jobs_left <= 1 or budget.room < max(0, shots) + step
+    if last:
+        shots = min(max(0, shots) + step, fit_capacity(size) - search.shots)
+    if shots > min(search.shots, budget.room) / 2:
+        yield from measure_around(search, peaks, budget.shots(shots, share=1))
+        peaks = _refit(search)
+        if last:
+            budget.cut_short = True
+            return
+    # A rival stays if the model's error could hide that it is epsilon ahead.
+    error = epsilon * math.sqrt(
+        race_shots(search.fidelity, epsilon, search.delta) / peaks[0].probe.shots
+    )
+    rivals = [peak for peak in peaks[1:] if peak.fidelity + error > peaks[0].fidelity + epsilon]
+    yield from polish(search, Cover(np.arange(size), [peaks[0], *rivals]), race=True)
+
+
+def _refit(search: Search) -> list[Candidate]:
+    size = search.run.num_qubits
+    peaks = choose(fitted_peaks(search, np.arange(size)), MIN_WIDTH, 1.0)
+    peaks = [peak for peak in peaks if 2 * peak.fidelity >= peaks[0].fidelity]
+    search.run.report("fitting a model", size, tuple(peak.fidelity for peak in peaks))
+    return peaks
+
+
+def _pilot_shots(size: int) -> int:
+    # Under 16 qubits fewer do, and beyond 100 the fit would lose too much weight on the way.
+    return PILOT_SHOTS * min(24, size + 8) * max(100, size) // 2400
+
+
+def _fit_shots(size: int, epsilon: float, delta: float, fidelity: float) -> float:
+    """Shots after which the model has the best peak, its place, and its rank among rivals."""
+    finding = FIT_EFFORT * size / epsilon + discovery_shots(size, max(fidelity, 2 * epsilon))
+    return min(max(finding, race_shots(fidelity, epsilon, delta)), fit_capacity(size))
+
+
+def _step_shots(size: int, epsilon: float, delta: float) -> float:
+    """The survey of one peak."""
+    return 3 * size * NEARNESS / step_goal(size, epsilon, delta)
+
+
+def forecast_fit(size: int, epsilon: float, delta: float) -> Usage:
+    """The typical cost of this search on a state that is far from a product."""
+    fit, step = (
+        _fit_shots(size, epsilon, delta, TYPICAL_FIDELITY),
+        _step_shots(size, epsilon, delta),
+    )
+    shots = max(_pilot_shots(size), fit) + step
+    return Usage(int(shots), 2 * min(SETTINGS, 3**size) + int(step / (4 * size)), 3)

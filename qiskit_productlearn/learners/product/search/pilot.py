@@ -1,0 +1,101 @@
+"""The jobs of single-qubit settings that the fit reads, and the peaks that it finds in them."""
+
+import math
+
+import numpy as np
+
+from qiskit_productlearn.estimation.probes import Probe
+from qiskit_productlearn.estimation.schemes.local import GRADIENT_DECK
+from qiskit_productlearn.estimation.tomography import Marginal, invert, pauli_settings
+from qiskit_productlearn.fitting.chain import fit_chain
+from qiskit_productlearn.fitting.shots import Shots
+from qiskit_productlearn.learners.product.proof import Proof
+from qiskit_productlearn.learners.product.search.candidates import NEARNESS, Candidate
+from qiskit_productlearn.learners.product.search.context import Search, depth_for, halves
+from qiskit_productlearn.protocol.batch import Batch, Experiment
+from qiskit_productlearn.protocol.run import Planner
+from qiskit_productlearn.states.qubits import PAULI_BASES, orthogonal
+
+# The settings of one job: those of tomography on five qubits. More tell the fit no more.
+SETTINGS = 3**5
+# After these shots the fit has the peaks of a small state, and the branches of a wide one.
+PILOT_SHOTS = 24 * SETTINGS
+# Before the first job a sampler's rounding is unknown. Even at this, the job must fit the budget.
+ROUNDING = 64
+# A step of the fit sees a peak of fidelity F after about this many shots over F.
+DISCOVERY_SHOTS = 2000
+# Shots times qubits of the largest fit, which then takes 15 s or less.
+FIT_SIZE = 6_000_000
+
+
+def fit_capacity(num_qubits: int) -> int:
+    """The most shots that one fit reads. Narrow states count as wide ones, to bound the memory."""
+    return FIT_SIZE // min(max(num_qubits, 50), 200)
+
+
+def discovery_shots(num_qubits: int, fidelity: float) -> float:
+    """Shots after which the fit sees a peak this low. A few for each amplitude always do."""
+    return min(DISCOVERY_SHOTS / fidelity, 4 * 2.0 ** min(num_qubits, 64))
+
+
+def measure_pilot(search: Search, proof: Proof, shots: int) -> Planner[None]:
+    """The first job: tomography of small blocks, which bounds OPT and is random across blocks."""
+    size, settings = search.run.num_qubits, _settings(search, shots)
+    if not search.run.exact_readout:
+        settings = max(1, int(min(settings, search.budget.spendable / ROUNDING)))
+    width = max(1, int(math.log(settings + 0.5, 3)))
+    blocks = halves(size, depth_for(size, width))
+    widest = len(blocks[0])
+    count = max(3, settings) if len(blocks) > 1 else 3**widest
+    axes = search.run.rng.integers(3, size=(count, size))
+    grid = pauli_settings(widest).repeat(count // 3**widest, axis=0)
+    rows = [search.run.rng.permutation(len(grid)) for _ in blocks]
+    for block, row in zip(blocks, rows, strict=True):
+        axes[row[:, None], block] = grid[:, : len(block)]
+    bases = PAULI_BASES[axes]
+    (bits,) = yield Batch(
+        (Experiment(bases),), max(1, shots // count), independent=True, span=widest
+    )
+    search.jobs.append((bases, bits))
+    each = bits.shape[1]
+    proof.add_marginals(
+        [
+            Marginal(block, invert(search.run, bits[row], block), len(row) * each, each)
+            for block, row in zip(blocks, rows, strict=True)
+        ]
+    )
+    search.run.report("tomography of small blocks", widest, (), (0.0, proof.upper))
+
+
+def measure_around(search: Search, peaks: list[Candidate], shots: int) -> Planner[None]:
+    """One job. Half its settings lean towards these peaks, and half are random, to find others."""
+    rng, size, count = search.run.rng, search.run.num_qubits, _settings(search, shots)
+    bases = PAULI_BASES[rng.integers(3, size=(count, size))]
+    near = count // 2
+    frames = np.array([peak.vectors for peak in peaks])[np.arange(near) % len(peaks)]
+    turns = PAULI_BASES[rng.choice(GRADIENT_DECK, (near, size))]
+    bases[:near] = turns[..., :1] * frames + turns[..., 1:] * orthogonal(frames)
+    (bits,) = yield Batch((Experiment(bases),), max(1, shots // count))
+    search.jobs.append((bases, bits))
+
+
+def _settings(search: Search, shots: int) -> int:
+    """As many settings as are useful and come at no extra shots, with little lost to rounding."""
+    least = search.budget.least_shots
+    return max(1, shots // (least * math.ceil(shots / (least * SETTINGS))))
+
+
+def fitted_peaks(search: Search, qubits: np.ndarray) -> list[Candidate]:
+    """The peaks of a model of these qubits, best first. The best goes into ``search.best``."""
+    shots = Shots.of(search.jobs).on(qubits)
+    if len(shots) > (capacity := fit_capacity(len(qubits))):
+        shots = shots.where(search.run.rng.permutation(len(shots)) < capacity)
+    place = {qubit: index for index, qubit in enumerate(qubits.tolist())}
+    pairs = search.run.coupling or [(qubit, qubit + 1) for qubit in place]
+    coupling = [(place[a], place[b]) for a, b in pairs if a in place and b in place]
+    values, peaks = fit_chain(shots, search.run.rng, coupling).peaks(search.run.rng)
+    search.best[qubits], search.fidelity = peaks[0], min(1.0, float(values[0]))
+    return [
+        Candidate(vectors, Probe(value, min(1.0, NEARNESS * value), len(shots)))
+        for value, vectors in zip(values.tolist(), peaks, strict=True)
+    ]
