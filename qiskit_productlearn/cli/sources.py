@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import itertools
+import re
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
@@ -25,7 +26,7 @@ FAKE_PREFIX = "fake"
 # The gates that carry each kind of noise, and their width. As on devices, rz is free.
 NOISY_GATES = {"1q": (["sx", "x"], 1), "2q": (["cx"], 2)}
 RUNNING_FLAGS = (
-    *("index", "noise", "backend", "account", "instance", "mode"),
+    *("index", "noise", "backend", "account", "instance", "mode", "max_time"),
     *("max_shots", "checkpoint", "cost"),
 )
 
@@ -55,6 +56,12 @@ def add_source_flags(parser: argparse.ArgumentParser) -> None:
         choices=("job", "batch", "session"),
         default="job",
         help="Runtime's execution mode (default: job)",
+    )
+    add(
+        "--max-time",
+        type=_duration,
+        metavar="TIME",
+        help='how long a batch or session may last, in seconds or like "2h 30m"',
     )
     add("--max-shots", type=count, metavar="N", help="a hard cap on the shots, such as 2e5")
     add("--checkpoint", metavar="FILE", help="record every job here; the same command resumes")
@@ -91,6 +98,8 @@ def open_source(args: argparse.Namespace) -> Iterator[StateSource]:
         raise ValueError("--readout is for recorded shots: for a circuit use --mitigate-readout")
     if args.mode != "job" and args.backend is None:
         raise ValueError(f"--mode {args.mode} needs a --backend")
+    if args.max_time is not None and args.mode == "job":
+        raise ValueError("--max-time needs --mode batch or --mode session")
     if (args.account or args.instance) and not real:
         raise ValueError("--account and --instance need a real device as --backend")
     state = load_state(args.file, args.index)
@@ -104,7 +113,7 @@ def open_source(args: argparse.Namespace) -> Iterator[StateSource]:
             mode = backend
             if args.mode != "job":
                 with _service_errors(f"the {args.mode} could not be opened"):
-                    mode = getattr(runtime, args.mode.title())(backend=backend)
+                    mode = getattr(runtime, args.mode.title())(backend, max_time=args.max_time)
                 stack.callback(_close, mode)
             sampler = runtime.Sampler(mode=mode)
         yield StateSource(
@@ -145,6 +154,15 @@ def _flip_rates(text: str, qubits: int) -> list[list[float]]:
             f"--readout must give one rate or {qubits}, each like 0.02 or 0.01:0.03, got {text!r}"
         )
     return [[pair[0], pair[-1]] for pair in rates] * (qubits // len(rates))
+
+
+def _duration(text: str) -> int:
+    """Whole seconds, from a number of them or from Runtime's notation."""
+    match = re.fullmatch(r"(?:(\d+)h)?\s*(?:(\d+)m)?\s*(?:(\d+)s?)?", text.strip().lower())
+    hours, minutes, seconds = map(int, match.groups("0")) if match else (0, 0, 0)
+    if not (total := 3600 * hours + 60 * minutes + seconds):
+        raise argparse.ArgumentTypeError(f'give seconds, or a time like "2h 30m"; got {text!r}')
+    return total
 
 
 def _is_fake(name: str) -> bool:

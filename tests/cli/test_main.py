@@ -158,6 +158,20 @@ def test_a_device_run_is_recorded_and_closed(capsys, monkeypatch, service, mode)
 
 
 @pytest.mark.parametrize(
+    ("mode", "text", "seconds"), [("batch", "2h30m", 9000), ("session", "90", 90)]
+)
+def test_max_time_reaches_the_batch_or_session(monkeypatch, mode, text, seconds):
+    def stop(self, *args, **options):
+        limits.append(self.mode._max_time)
+        raise KeyboardInterrupt
+
+    limits = []
+    monkeypatch.setattr(qiskit_ibm_runtime.Sampler, "run", stop)
+    main(f"{LEARN} --backend ibm_test --mode {mode} --max-time {text}".split())
+    assert limits == [seconds]
+
+
+@pytest.mark.parametrize(
     ("failure", "status"), [(RuntimeError("rejected"), 1), (KeyboardInterrupt(), 130)]
 )
 def test_failures_have_their_own_status(monkeypatch, capsys, failure, status):
@@ -184,6 +198,9 @@ def test_failures_have_their_own_status(monkeypatch, capsys, failure, status):
         ("learn c.qasm --noise 3q=0.1", "3q"),
         ("learn c.qasm --noise 2q=0.1 --backend fake_manila", "one of them"),
         ("learn c.qasm --mode batch", "needs a --backend"),
+        ("learn c.qasm --backend ibm_test --max-time 2h", "needs --mode batch"),
+        ("learn c.qasm --backend ibm_test --mode batch --max-time soon", "--max-time"),
+        ("learn c.qasm --backend ibm_test --mode batch --max-time 0", "--max-time"),
         ("learn c.qasm --backend fake_nowhere", "fake_manila"),
         ("learn c.qasm --backend ibm_other", "not available"),
         ("learn c.qasm --backend ibm_test --account missing", "save_account"),
