@@ -189,7 +189,7 @@ def _lay_out_on_working_parts(
 def _lay_out(circuit: QuantumCircuit, wires: list[int], target: Target) -> QuantumCircuit:
     """Transpile with the wires measured, so that the layout avoids qubits that read out badly."""
     readout = ClassicalRegister(len(wires), unused_name("meas", circuit))
-    measured = circuit.copy()
+    measured = device.on_time_grid(circuit, target)
     measured.add_register(readout)
     # Without the barrier the transpiler would drop the phases before the measurements.
     measured.barrier(label=readout.name)

@@ -8,10 +8,11 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Gate
+from qiskit.circuit import CircuitInstruction, Delay, Gate
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import CouplingMap, PassManager, Target, passes
 from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
+from qiskit.utils import apply_prefix
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -121,6 +122,22 @@ def swaps(target: Target, moves: dict[int, int], seed: int) -> Iterator[tuple[in
         for first, second in ApproximateTokenSwapper(graph, seed).map(mapping):
             yield nodes[first], nodes[second]
         left -= index.keys()
+
+
+def on_time_grid(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """A copy of ``circuit`` with each delay rounded to the device's steps of a few nanoseconds."""
+    step = math.lcm(target.pulse_alignment, target.acquire_alignment)
+    result = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.is_control_flow():
+            blocks = [on_time_grid(block, target) for block in item.operation.blocks]
+            item = item.replace(operation=item.operation.replace_blocks(blocks))
+        elif item.name == "delay" and target.dt and isinstance(item.params[0], int | float):
+            length, unit = item.params[0], item.operation.unit
+            ticks = length if unit == "dt" else apply_prefix(length, unit) / target.dt
+            item = item.replace(operation=Delay(step * round(ticks / step)))
+        result._append(item)
+    return result
 
 
 def folded(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:

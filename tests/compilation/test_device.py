@@ -8,7 +8,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import DensityMatrix, Operator
 from qiskit.transpiler import CouplingMap, InstructionProperties, Target
 from qiskit_aer.primitives import SamplerV2
-from qiskit_ibm_runtime.fake_provider import FakeFez, FakeTorino
+from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeTorino
 
 from qiskit_productlearn import ExecutionError, StateSource, examples
 from qiskit_productlearn.compilation.device import folded, stray_angle
@@ -92,6 +92,18 @@ def test_separate_parts_of_a_circuit_may_lie_on_separate_islands():
     (bits,) = measure(StateSource(circuit, spy, backend=backend), Experiment(settings))
     assert worst_error(sent(spy), backend.target) < 0.5
     assert_sampled(bits, settings, DensityMatrix(circuit))
+
+
+@pytest.mark.parametrize(("length", "unit"), [(90, "us"), (405_003, "dt")])
+def test_a_delay_is_rounded_to_the_time_grid(length, unit):
+    backend, circuit = FakeManilaV2(), QuantumCircuit(1)
+    circuit.x(0)
+    circuit.delay(length, 0, unit)
+    (delay,) = StateSource(circuit, backend=backend)._platform.root.circuit.get_instructions(
+        "delay"
+    )
+    assert delay.params[0] % backend.target.acquire_alignment == 0
+    assert delay.params[0] * backend.dt == pytest.approx(90e-6, abs=4e-9)
 
 
 def two_jobs(run):
