@@ -64,7 +64,7 @@ def fit_chain(
     order = chain_order(shots, coupling)
     # Each shot's bra on the subspace, over the root of its likelihood so far. So the floor stands
     # for the last step's model beside maximally mixed new qubits.
-    edge = np.ones((len(shots), 1), np.complex64)
+    edge: np.ndarray = np.ones((len(shots), 1), np.complex64)
     weights = np.ones(1)
     tensors: list[np.ndarray] = []
     while len(tensors) < len(order):

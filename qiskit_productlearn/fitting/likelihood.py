@@ -104,14 +104,14 @@ class BySetting:
             pulled = amplitudes.reshape(len(low), -1, low.shape[1]) @ low.conj()
             stacked = high.reshape(-1, high.shape[1])
             slope += (stacked.conj().T @ pulled.reshape(len(stacked), -1)).ravel()
-        slope = slope.reshape(-1, factor.shape[1], low.shape[1]).swapaxes(1, 2)
-        return total, slope.reshape(factor.shape), by_floor
+        by_row = slope.reshape(-1, factor.shape[1], low.shape[1]).swapaxes(1, 2)
+        return total, by_row.reshape(factor.shape), by_floor
 
     def _chunks(self, factor: np.ndarray, floor: float) -> Iterator[tuple]:
         """Amplitudes are indexed [setting, high outcome, rank, low outcome]."""
         rank, width = factor.shape[1], 2 ** (self._shots.num_qubits // 2)
-        matrix = factor.astype(np.complex64).reshape(-1, width, rank).swapaxes(1, 2)
-        matrix = matrix.reshape(len(matrix), -1)
+        tensor = factor.astype(np.complex64).reshape(-1, width, rank).swapaxes(1, 2)
+        matrix = tensor.reshape(len(tensor), -1)
         step = max(1, CHUNK // factor.size)
         for start in range(0, len(self._frames), step):
             high, low = _halves(self._frames[start : start + step])

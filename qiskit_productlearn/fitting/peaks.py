@@ -15,7 +15,7 @@ def find_peaks(landscape: Landscape, rng: np.random.Generator) -> tuple[np.ndarr
     The landscape is that of a purification, whose last site is the rank: ‖X†π‖² is the greatest
     |⟨π ⊗ u|X⟩|² over unit vectors u.
     """
-    sites = [
+    sites: list[np.ndarray] = [
         np.concatenate([guided, random_vectors(rng, STARTS // 3, guided.shape[1])]).astype(
             landscape.search_type
         )
