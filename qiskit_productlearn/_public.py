@@ -41,6 +41,7 @@ from qiskit_productlearn.states.tensors import (
     embed_tensor,
     spectral_norm_bound,
 )
+from qiskit_productlearn.visualization.entanglement import plot_entanglement
 from qiskit_productlearn.visualization.history import plot_cover, plot_history
 from qiskit_productlearn.visualization.states import plot_bonds, plot_state
 from qiskit_productlearn.visualization.summary import plot_summary
@@ -86,6 +87,7 @@ __all__ = [
     "maximize_polynomial",
     "plot_bonds",
     "plot_cover",
+    "plot_entanglement",
     "plot_history",
     "plot_state",
     "plot_summary",

@@ -7,10 +7,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from qiskit_productlearn._storage import Report
+from qiskit_productlearn.learners.product.closest import SMALL_FIDELITY, ProductStateResult
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.visualization.canvas import CHART_INCHES, subplots
+from qiskit_productlearn.visualization.entanglement import plot_entanglement
 from qiskit_productlearn.visualization.history import plot_cover, plot_history
 from qiskit_productlearn.visualization.states import plot_bonds, plot_state, state_inches
 
@@ -34,6 +36,12 @@ def plot_summary(result: Report) -> Figure:
             title = "State" if listed is None else f"Member {index} of {len(listed)}"
             inches = state_inches(state.num_sites)
             panels.append((title, inches, functools.partial(plot_state, state)))
+    if (
+        isinstance(result, ProductStateResult)
+        and result.fidelity < SMALL_FIDELITY
+        and result.entanglement_profile
+    ):
+        panels.append(("Entanglement", CHART_INCHES, functools.partial(plot_entanglement, result)))
     if isinstance(result, LearnerResult) and any(step.fidelities for step in result.history):
         title, plot = ("Run", plot_history) if listed is None else ("Candidates", plot_cover)
         panels.append((title, CHART_INCHES, functools.partial(plot, result)))

@@ -25,7 +25,7 @@ from qiskit_productlearn.learners.product.search.strategy import (
     by_high_fidelity,
     forecast_search,
 )
-from qiskit_productlearn.learners.product.windows.estimate import measure_log_fidelity
+from qiskit_productlearn.learners.product.windows.estimate import measure_log_fidelity, profile_of
 from qiskit_productlearn.learners.product.windows.graph import CouplingLike, check_coupling
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.learners.task import Task, learner
@@ -248,7 +248,7 @@ def _plan(
         fidelity_interval=answer.estimate.interval,
         opt_interval=answer.opt_interval,
         certified=answer.proven,
-        entanglement_profile=profile,
+        entanglement_profile=profile_of(run, answer.estimate) or profile,
         usage=run.budget.usage,
         stop_reason=reason,
         history=tuple(run.history),

@@ -21,8 +21,12 @@ from qiskit_productlearn.estimation.recorded.fidelity import (
 )
 from qiskit_productlearn.estimation.recorded.fits import check_dense_limits, fit
 from qiskit_productlearn.estimation.recorded.subsystems import subsystem_bound
+from qiskit_productlearn.fitting.dense import MAX_DENSE_QUBITS
 from qiskit_productlearn.learners.product import closest
 from qiskit_productlearn.learners.product.closest import ProductStateResult
+from qiskit_productlearn.learners.product.windows.estimate import profile_of
+from qiskit_productlearn.learners.product.windows.graph import CouplingLike, check_coupling
+from qiskit_productlearn.learners.product.windows.records import WideAnswer, analyse_wide
 from qiskit_productlearn.learners.task import takes_records
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.readout import Readout
@@ -47,16 +51,28 @@ DIRECT_NOTE = (
 
 
 def learn_from_record(
-    record: RecordedMeasurements, run: Run, *, epsilon: float, delta: float, certify: bool
+    record: RecordedMeasurements,
+    run: Run,
+    *,
+    epsilon: float,
+    delta: float,
+    certify: bool,
+    coupling: CouplingLike | None,
 ) -> ProductStateResult:
     """What ``learn_product_state`` does with a record."""
     if record.flips is not None:
         run.readout = Readout(record.flips, record.calibration_shots or EXACT_CALIBRATION)
-    # A method for wider records takes over here.
-    check_dense_limits(record)
-    found, design = _by_dense_fit(record, run, epsilon, FIDELITY_DELTA * delta)
-    for caveat in found.caveats:
-        run.caveat(caveat)
+    run.coupling = check_coupling(coupling, record.num_qubits)
+    found: HeldOut | WideAnswer
+    if record.num_qubits > MAX_DENSE_QUBITS:
+        found, design = analyse_wide(record, run, epsilon, FIDELITY_DELTA * delta)
+        profile = tuple(found.profile.tolist())
+    else:
+        check_dense_limits(record)
+        found, design = _by_dense_fit(record, run, epsilon, FIDELITY_DELTA * delta)
+        profile = profile_of(run, found.estimate)
+        for caveat in found.caveats:
+            run.caveat(caveat)
 
     # Only the first round's settings are sure not to depend on any outcome.
     shots = shots_of(record.select(record.rounds == record.rounds.min()))
@@ -83,6 +99,7 @@ def learn_from_record(
         fidelity_interval=(low, min(high, upper)),
         opt_interval=(low, upper),
         certified=certified,
+        entanglement_profile=profile,
         usage=Usage(),
         stop_reason=("certified" if certified else "not_certifiable") if certify else "converged",
         history=tuple(run.history),

@@ -42,15 +42,17 @@ def by_data(search: Search, proof: Proof, *, windows: bool = False) -> Planner[N
         yield from by_fit(search, peaks)
         return
     shots = Shots.of(search.jobs)
-    found = propose(shots, run.coupling, run.rng, run.readout)
+    found = propose(shots, run.coupling, run.rng, run.readout, search.best)
     if found.long_range and not windows:
         yield from by_fit(search, peaks)
         search.sweep = found.sweep if search.fidelity < SMALL_OVERLAP else None
         return
     reserve_log_shots(run, search.epsilon, search.delta)
     found = yield from refine(run, shots, found, run.coupling, search.epsilon)
-    search.best, search.sweep = found.vectors, found.sweep
-    search.fidelity = math.exp(found.log_fidelity)
+    search.best, search.fidelity = found.vectors, math.exp(found.log_fidelity)
+    # Only the ordinary estimate refines the calibration, which a large fidelity needs.
+    if run.readout is None or search.fidelity < SMALL_OVERLAP:
+        search.sweep = found.sweep
 
 
 def by_high_fidelity(search: Search, proof: Proof) -> Planner[bool]:

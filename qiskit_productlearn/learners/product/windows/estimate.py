@@ -12,7 +12,7 @@ from qiskit_productlearn.estimation.fidelity import (
     checked_fidelity,
     fidelity_shots,
 )
-from qiskit_productlearn.learners.product.windows.graph import Sweep
+from qiskit_productlearn.learners.product.windows.graph import Sweep, adjacency
 from qiskit_productlearn.learners.product.windows.tuning import FINAL_SHOTS
 from qiskit_productlearn.learners.product.windows.zeros import ZeroCounts
 from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
@@ -111,6 +111,15 @@ def score_log_fidelity(
             value, floor, ceiling = local.value, max(floor, low), min(ceiling, high)
     value = min(max(floor, value), ceiling)
     return LogFidelity(value, (floor, ceiling), as_profile(terms, value), counted, approximate)
+
+
+def profile_of(run: Run, estimate: Estimate) -> tuple[float, ...]:
+    """Each qubit's share of −log₂ F, from the shots of an ordinary estimate."""
+    if estimate.bits is None or estimate.value <= 0:
+        return ()
+    sweep = Sweep.across(adjacency(run.coupling, run.num_qubits))
+    terms = ZeroCounts(estimate.bits, sweep, run.readout).terms()
+    return tuple(as_profile(terms, math.log(estimate.value)).tolist())
 
 
 def as_profile(terms: np.ndarray, log_fidelity: float) -> np.ndarray:

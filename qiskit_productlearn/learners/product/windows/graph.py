@@ -103,6 +103,16 @@ def region_counts(windows: Iterable[np.ndarray]) -> dict[tuple[int, ...], int]:
     }
 
 
+def is_spread(squares: np.ndarray, variances: np.ndarray) -> bool:
+    """Whether the correlations are shared among more pairs than windows on any graph could span."""
+    pairs = np.triu_indices(len(squares), 1)
+    sizes, noises = squares[pairs], variances[pairs]
+    # Unbiased for the sum of the true sizes squared, if a pair's nine entries are equally noisy.
+    concentration = np.sum(sizes**2 - noises - 4 * sizes * np.sqrt(noises / 18))
+    spanned = min(WINDOW - 1, len(squares) / 4) * len(squares)
+    return bool(sizes.sum() ** 2 > spanned * concentration)
+
+
 def reaches_far(linked: np.ndarray, squares: np.ndarray, variances: np.ndarray) -> bool:
     """Whether the pairs that no window spans are correlated, and about as much as neighbours.
 

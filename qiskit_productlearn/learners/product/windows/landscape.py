@@ -60,16 +60,16 @@ class _Regions:
 class WindowLandscape:
     """Σ ln F(window) − Σ ln F(overlap of windows), as a function of Bloch vectors."""
 
-    def __init__(self, marginals: Marginals, sweep: Sweep) -> None:
+    def __init__(self, marginals: Marginals, sweep: Sweep, window: int = WINDOW) -> None:
         self._order = sweep.order
-        counts, rank = region_counts(sweep.nearest[:, :WINDOW]), np.argsort(sweep.order)
+        counts, rank = region_counts(sweep.nearest[:, :window]), np.argsort(sweep.order)
         self._regions = []
         for size in sorted(set(map(len, counts)), reverse=True):
             regions = [region for region in counts if len(region) == size]
             qubits = sweep.order[np.sort(rank[np.array(regions)], axis=1)]
             tensors = np.array([marginals.of(region).ravel() for region in qubits]) / 2**size
             # About a window's noise. Where all is below it, a qubit counts as a coin's toss.
-            floor = 2 ** (WINDOW - size) / marginals.total**0.5
+            floor = 2 ** (window - size) / marginals.total**0.5
             self._regions.append(
                 _Regions(qubits, np.array([counts[region] for region in regions]), tensors, floor)
             )

@@ -5,8 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qiskit_productlearn.estimation.recorded.design import joined
 from qiskit_productlearn.fitting.shots import Shots
-from qiskit_productlearn.learners.product.windows.graph import Sweep, adjacency, reaches_far
+from qiskit_productlearn.learners.product.windows.graph import (
+    Sweep,
+    adjacency,
+    is_spread,
+    reaches_far,
+)
 from qiskit_productlearn.learners.product.windows.landscape import WindowLandscape
 from qiskit_productlearn.learners.product.windows.marginals import Marginals
 from qiskit_productlearn.learners.product.windows.tuning import (
@@ -33,8 +39,7 @@ class Proposal:
         vectors: Its (n, 2) qubits.
         log_fidelity: Its predicted ln F. It is no measurement: it leans low where shots are few,
             and may be far off if ``long_range``.
-        long_range: Whether pairs far apart on the coupling are about as correlated as neighbours.
-            The sweep then follows the strongest correlations, and not the coupling.
+        long_range: Whether the correlations are too widespread for windows on any graph.
     """
 
     vectors: np.ndarray
@@ -48,21 +53,35 @@ def propose(
     coupling: Coupling | None,
     rng: np.random.Generator,
     readout: Readout | None = None,
+    rival: np.ndarray | None = None,
 ) -> Proposal:
-    """Search the windows of shots in random settings. A ``coupling`` of ``None`` is a line."""
+    """Search the windows of shots in random settings. A ``coupling`` of ``None`` is a line.
+
+    Args:
+        rival: The (n, 2) answer of a fit of the whole state. Where such a fit works it is the more
+            precise, so it is taken unless the windows rate it lower by more than their noise.
+    """
     marginals = Marginals(shots, readout)
     sweep, long_range = choose_sweep(marginals, coupling)
     landscape = WindowLandscape(marginals, sweep)
-    bloch = landscape.summit(rng)
+    bloch = landscape.summit(rng, None if rival is None else to_bloch(rival))
+    if rival is not None:
+        value = landscape.value(to_bloch(rival))
+        if value > landscape.value(bloch) - 2 * shots.num_qubits / math.sqrt(len(shots)):
+            return Proposal(rival, value, long_range, sweep)
     return Proposal(from_bloch(bloch), landscape.value(bloch), long_range, sweep)
 
 
 def choose_sweep(marginals: Marginals, coupling: Coupling | None) -> tuple[Sweep, bool]:
-    """The sweep for a state, and whether its correlations reach far on the coupling."""
+    """The sweep for a state, and whether its correlations are too widespread for any.
+
+    If they do not fall off along the coupling, the sweep follows the strongest of them instead.
+    """
     linked = adjacency(coupling, marginals.num_qubits)
     squares, variances = marginals.pair_squares()
-    long_range = reaches_far(linked, squares, variances)
-    return Sweep.across(linked | long_range, np.sqrt(squares.clip(min=0) / 3)), long_range
+    far = reaches_far(linked, squares, variances)
+    sweep = Sweep.across(linked | far, np.sqrt(squares.clip(min=0) / 3))
+    return sweep, far and is_spread(squares, variances)
 
 
 def refine(
@@ -86,7 +105,7 @@ def refine(
                 break
             bases = _bases_near(best.vectors, aim, settings, run.rng)
             (bits,) = yield Batch((Experiment(bases),), share // settings)
-            shots = _joined(shots, Shots.of([(bases, bits)]))
+            shots = joined(shots, Shots.of([(bases, bits)]))
             marginals = Marginals(shots, run.readout)
             if not done:
                 # The first round's settings are still nearly even, so they may correct the sweep.
@@ -126,11 +145,3 @@ def _bases_near(
     bases = displace(vectors, offsets)
     # A lopsided readout would otherwise tilt every qubit.
     return np.where(rng.random((*offsets.shape, 1)) < 0.5, bases, orthogonal(bases))
-
-
-def _joined(first: Shots, second: Shots) -> Shots:
-    return Shots(
-        np.concatenate([first.bases, second.bases]),
-        np.concatenate([first.setting, second.setting + len(first.bases)]),
-        np.concatenate([first.bits, second.bits]),
-    )

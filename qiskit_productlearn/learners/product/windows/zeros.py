@@ -1,6 +1,7 @@
 """ln F from how often windows of qubits read all zeros, in the basis of one product state."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,16 +29,17 @@ class Sum:
         return math.sqrt(max(0, (self.value - other.value) ** 2 - sigmas**2 * noise))
 
 
-def narrowest(sums: list[Sum], delta: float, noise: float = 0) -> Estimate:
+def narrowest(sums: list[Sum], z: float, noise: float) -> Estimate:
     """The best of estimates from ever larger windows; the first serves only for comparison.
 
     What larger windows would change is judged by the last step to this size, and by any later
     step that stands out from the noise. It is added to the interval.
 
     Args:
+        z: The standard errors that the interval spans on each side.
         noise: A standard error that all of them have besides their own.
     """
-    z, errors = -float(ndtri(delta / 2)), []
+    errors = []
     for level, own in enumerate(sums[1:], 1):
         shifts = [own.shift(sums[level - 1], 1), *(own.shift(s, z) for s in sums[level + 1 :])]
         errors.append(
@@ -45,6 +47,31 @@ def narrowest(sums: list[Sum], delta: float, noise: float = 0) -> Estimate:
         )
     error, value = min(errors)
     return Estimate(value, (value - error, value + error))
+
+
+def qubit_terms(windows: list[np.ndarray], weigh: Callable[[np.ndarray], float]) -> np.ndarray:
+    """ln P(a qubit reads 0 | its earlier neighbours do), averaged with the sweep back.
+
+    Args:
+        windows: In the order of the sweep, each qubit followed by its neighbours.
+        weigh: The chance that some qubits all read 0, up to a constant factor.
+    """
+    rank = np.argsort([window[0] for window in windows])
+    terms = np.zeros(len(rank))
+    for window in windows:
+        qubit = window[0]
+        for given in (window[rank[window] < rank[qubit]], window[rank[window] > rank[qubit]]):
+            terms[qubit] += math.log(weigh(np.append(given, qubit)) / weigh(given)) / 2
+    return terms
+
+
+def calibration_noise(readout: Readout | None, zeros: np.ndarray) -> float:
+    """The standard error that measured flip rates leave in ln F, given each qubit's P(0)."""
+    if readout is None:
+        return 0.0
+    flips, odds = readout.flips + 1 / readout.shots, 1 / zeros.clip(min=0.1) - 1
+    variances = (flips[:, 0] + flips[:, 1] * odds**2) / (1 - flips.sum(axis=1)) ** 2
+    return math.sqrt(variances.sum() / readout.shots)
 
 
 class ZeroCounts:
@@ -71,18 +98,13 @@ class ZeroCounts:
         sums = [found for share in shares if (found := self._sum(self._windows(share)))]
         if len(sums) < max(2, len(shares)):
             return None
-        return narrowest(sums, delta, self._calibration_noise())
+        noise = calibration_noise(self._readout, self._zeros.mean(axis=1))
+        return narrowest(sums, -float(ndtri(delta / 2)), noise)
 
     def terms(self) -> np.ndarray:
-        """ln P(a qubit reads 0 | its earlier neighbours do), averaged with the sweep back."""
-        rank = np.argsort(self._sweep.order)
-        terms = np.zeros(len(rank))
-        for window in self._windows(SURVIVORS[0]):
-            qubit = window[0]
-            for side in (rank[window] < rank[qubit], rank[window] > rank[qubit]):
-                given = self._all_zero(window[side])
-                terms[qubit] += math.log(_count(given * self._scores[qubit]) / _count(given)) / 2
-        return terms
+        """Each qubit's part of ln F."""
+        windows = self._windows(SURVIVORS[0])
+        return qubit_terms(windows, lambda qubits: _count(self._all_zero(qubits)))
 
     def _windows(self, share: float) -> list[np.ndarray]:
         """Each qubit's nearest, up to the first that leaves less than this share all zeros.
@@ -106,15 +128,6 @@ class ZeroCounts:
 
     def _all_zero(self, qubits: np.ndarray) -> np.ndarray:
         return np.multiply.reduce(self._scores[qubits], dtype=self._scores.dtype)
-
-    def _calibration_noise(self) -> float:
-        """The standard error that the measured flip rates leave in ln F."""
-        if self._readout is None:
-            return 0.0
-        flips = self._readout.flips + 1 / self._readout.shots
-        odds = 1 / self._zeros.mean(axis=1).clip(min=0.1) - 1
-        variances = (flips[:, 0] + flips[:, 1] * odds**2) / (1 - flips.sum(axis=1)) ** 2
-        return math.sqrt(variances.sum() / self._readout.shots)
 
 
 def _largest(share: float) -> int:

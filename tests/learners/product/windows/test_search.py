@@ -2,9 +2,11 @@ import math
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 
 from benchmarks.fast_sampler import simulate
 from benchmarks.shallow_states import Shallow, shallow
+from qiskit_productlearn import StateSource, learn_product_state
 from qiskit_productlearn.circuits import examples
 from qiskit_productlearn.fitting.shots import Shots
 from qiskit_productlearn.learners.product.windows.marginals import Marginals
@@ -12,7 +14,6 @@ from qiskit_productlearn.learners.product.windows.search import (
     choose_sweep,
     propose,
     refine,
-    search_cost,
 )
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.budget import Budget
@@ -37,17 +38,8 @@ def refined(state, epsilon=0.02, **limits):
             budget.shots_left -= batch.total_shots
             budget.rounds_left -= 1
             batch = planner.send([state.measure(batch.experiments[0].bases, batch.shots)])
-    except StopIteration as finished:
-        return start, finished.value, budget
-
-
-def test_refining_comes_close_to_a_known_optimum():
-    state = shallow("cluster", 24, 1000)
-    start, best, budget = refined(state)
-    assert state.log_fidelity(best.vectors) > -12 * math.log(2) - 0.005 * 24
-    assert state.log_fidelity(best.vectors) > state.log_fidelity(start.vectors)
-    assert budget.usage.shots <= search_cost(24, 0.02).shots
-    assert not budget.cut_short
+    except StopIteration:
+        return budget
 
 
 @pytest.mark.parametrize(
@@ -61,7 +53,7 @@ def test_refining_comes_close_to_a_known_optimum():
     ],
 )
 def test_refining_fits_its_budget(limits, shots, jobs, cut_short):
-    budget = refined(shallow("brickwork", 8, 1000), **limits)[2]
+    budget = refined(shallow("brickwork", 8, 1000), **limits)
     assert 0.9 * shots <= budget.usage.shots <= shots
     assert (budget.usage.jobs, budget.cut_short) == (jobs, cut_short)
 
@@ -74,8 +66,39 @@ def test_symmetric_states_are_long_ranged(name):
 
 
 @pytest.mark.parametrize("name", ["brickwork", "heisenberg"])
-def test_a_chain_is_long_ranged_only_against_the_wrong_coupling(name):
+def test_a_chain_is_found_also_against_the_wrong_coupling(name):
     state = shallow(name, 16, 1000)
     marginals = Marginals(pilot(state))
-    assert not choose_sweep(marginals, state.coupling)[1]
-    assert choose_sweep(marginals, None)[1]
+    for coupling in (state.coupling, None):
+        sweep, long_range = choose_sweep(marginals, coupling)
+        sites = np.argsort(state.labels)[sweep.nearest[:, :2]]
+        assert not long_range
+        assert np.median(abs(np.diff(sites))) == 1
+
+
+def test_the_default_call_resolves_a_small_overlap():
+    state = shallow("cluster", 24, 1000)
+    source = StateSource.from_function(state.measure, 24)
+    result = learn_product_state(source, coupling=state.coupling, seed=0)
+    truth, (low, high) = state.log_fidelity(result.state.vectors), result.log_fidelity_interval
+    assert truth > -12 * math.log(2) - 0.005 * 24
+    assert low < truth < high < low + 0.02 * 24
+    assert (result.rigorous, result.stop_reason) == (False, "converged")
+    assert result.usage.shots <= 200_000
+    assert result.usage.jobs <= 5
+    assert np.mean(result.entanglement_profile) == pytest.approx(result.entanglement_per_qubit)
+
+
+@pytest.mark.parametrize("method", ["auto", "windows"])
+def test_a_narrow_state_has_a_profile_too(method):
+    circuit = QuantumCircuit(4)
+    circuit.h(1)
+    circuit.cx(1, 3)
+    result = learn_product_state(circuit, method=method, seed=0)
+    assert result.entanglement_profile == pytest.approx([0, 0.5, 0, 0.5], abs=0.05)
+    assert result.rigorous
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_windows_serve_the_narrowest_states(size):
+    assert learn_product_state(QuantumCircuit(size), method="windows", seed=0).fidelity > 0.98

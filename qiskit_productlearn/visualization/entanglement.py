@@ -1,0 +1,52 @@
+"""Where along the qubits a state's entanglement lies."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qiskit_productlearn.learners.product.closest import ProductStateResult
+from qiskit_productlearn.visualization.canvas import BLUE, ORANGE, canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_entanglement(
+    result: ProductStateResult, *, order: ArrayLike | None = None, ax: Axes | None = None
+) -> Figure:
+    """Draw each qubit's share of −log₂ F, and their mean with its interval.
+
+    A qubit's share is −log₂ of its chance to agree with the product state, given that its
+    neighbours on one side do, averaged over the two sides. Noise counts as well as entanglement.
+
+    Args:
+        result: A result of :func:`learn_product_state` with an ``entanglement_profile``.
+        order: The qubits from left to right, if the chain does not follow their numbers.
+    """
+    if not isinstance(result, ProductStateResult):
+        raise TypeError(f"result must come from learn_product_state, got {type(result).__name__}")
+    profile = np.array(result.entanglement_profile)
+    if not profile.size:
+        raise ValueError('this result has no entanglement_profile: learn it with method="windows"')
+    size = len(profile)
+    qubits = np.arange(size) if order is None else np.asarray(order)
+    if qubits.ndim != 1 or qubits.dtype.kind not in "iu" or sorted(qubits) != list(range(size)):
+        raise ValueError(f"order must list each of the qubits 0 to {size - 1} once")
+
+    figure, ax = canvas(ax)
+    ax.bar(range(size), profile[qubits], color=BLUE, linewidth=0)
+    mean, top = result.entanglement_per_qubit, 1.3 * max(profile.max(), 1e-3)
+    high, low = (-end / math.log(2) / size for end in result.log_fidelity_interval)
+    ax.axhline(mean, color=ORANGE, linewidth=1.2, label=f"mean: {mean:.3f}")
+    label = "its interval" if result.rigorous else "its approximate interval"
+    ax.axhspan(low, min(high, top), color=ORANGE, alpha=0.2, linewidth=0, label=label)
+    ticks = range(0, size, math.ceil(size / 16))
+    ax.set_xticks(ticks, [str(qubits[tick]) for tick in ticks])
+    ax.set(xlabel="qubit", ylabel="share of −log₂ F (bits)", xlim=(-1, size), ylim=(0, top))
+    ax.legend(frameon=False, loc="upper right", ncols=2)
+    return figure
