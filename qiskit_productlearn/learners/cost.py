@@ -75,8 +75,9 @@ def estimate_cost(
     shots *= platform.quirks().billed(each) / each
     capped = source.max_shots is not None and shots > source.max_shots
     total = round(min(shots, source.max_shots or shots))
-    jobs = max(jobs, math.ceil(total / platform.job_shots()))
-    usage = Usage(total, min(circuits, total), jobs)
+    circuits = min(circuits, total)
+    splits = max(total / platform.job_shots(), circuits / platform.quirks().job_circuits)
+    usage = Usage(total, circuits, max(jobs, math.ceil(splits)))
     return CostEstimate(
         learner=problem["learner"],
         usage=usage,

@@ -16,7 +16,13 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Sampler
 
-from qiskit_productlearn import ExecutionError, StateSource, examples, learn_product_state
+from qiskit_productlearn import (
+    ExecutionError,
+    StateSource,
+    estimate_cost,
+    examples,
+    learn_product_state,
+)
 from qiskit_productlearn.protocol.batch import Experiment, Usage
 from tests.support import (
     Spy,
@@ -110,6 +116,12 @@ def test_the_providers_own_jobs_are_counted_and_waited_for(way):
     backend = Ions(max_circuits=2, faults={1: [ConnectionError(), TimeoutError()]})
     _, usage = run_plan(StateSource(chain(3), **WAYS[way](backend)), adaptive_plan)
     assert usage == Usage(backend.shots, 20, len(backend.jobs)) == Usage(400, 20, 12)
+
+
+def test_the_estimate_counts_the_providers_jobs():
+    source = StateSource(chain(3), backend=Ions(max_circuits=1))
+    usage = estimate_cost(learn_product_state, source).usage
+    assert usage.jobs == usage.circuits > 20
 
 
 @pytest.mark.parametrize("way", ["backend", "sampler"])
