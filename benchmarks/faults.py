@@ -118,7 +118,7 @@ def certificate_row(name, n, count, max_shots=None):
 def main(quick: bool) -> None:
     rows = [
         ("lopsided", learn, "tilted", 4, {}),
-        ("lopsided", learn, "trap", 8, {"epsilon": 0.05, "certify": True}),
+        ("lopsided", learn, "tilted", 6, {"epsilon": 0.08, "certify": True}),
         ("lopsided", decide, "tilted", 4, {"gap": 0.07}),
         ("lopsided", cover, "tilted", 6, {"epsilon": 0.05}),
         ("twirled", learn, "tilted", 10, {"epsilon": 0.01}),
@@ -145,7 +145,7 @@ def main(quick: bool) -> None:
     )
 
     header = ["state", "max_shots", "certified and right", "widest OPT interval", "median shots"]
-    rows = [("trap", 24, 50), ("trap", 24, 20, 130_000), ("ghz", 8, 10)]
+    rows = [("trap", 24, 40), ("trap", 24, 20, 130_000), ("ghz", 8, 10)]
     print_table(
         "Certificates",
         [*header, "9 in 10 within", "most", "jobs"],

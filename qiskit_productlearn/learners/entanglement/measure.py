@@ -8,9 +8,10 @@ import numpy as np
 from qiskit_productlearn.estimation.fidelity import Estimate
 from qiskit_productlearn.estimation.targets.design import Design, ProductDesign
 from qiskit_productlearn.estimation.targets.tally import Size, Tally, calibration_error
+from qiskit_productlearn.protocol.assumptions import add_calibration
 from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
 from qiskit_productlearn.protocol.budget import OutOfShots
-from qiskit_productlearn.protocol.readout import Readout, calibration
+from qiskit_productlearn.protocol.readout import calibration
 from qiskit_productlearn.protocol.run import Planner, Run
 
 # The shares of delta: for each end of the target's fidelity, and for each product state.
@@ -127,8 +128,8 @@ class Measurement:
         wanted = readout.shots * ((error / (MITIGATED_SHARE * self.epsilon)) ** 2 * 1.1 - 1)
         shots = int(min(wanted, CALIBRATION_SHARE * run.budget.spendable / 2))
         if shots >= run.budget.least_shots:
-            (bits,) = yield Batch((calibration(run.num_qubits),), shots)
-            run.readout = readout.pooled(Readout.from_bits(bits))
+            (bits,) = yield Batch((calibration(run.num_qubits),), shots, independent=True)
+            add_calibration(run, bits)
 
     def _estimate(self, run: Run, tally: Tally) -> Estimate:
         estimate = tally.estimate()

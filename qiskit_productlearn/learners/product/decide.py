@@ -175,7 +175,8 @@ def _bound_a_block(search: Search, proof: Proof, close: float) -> Planner[None]:
         if not allowed:
             return
         if block is not None and abs(fidelities[len(block) - 1] - value) <= error:
-            yield from proof.bound_slope(block, allowed, lambda *_: proof.upper < close)
+            seen = bits[0][:, block]
+            yield from proof.bound_slope(block, allowed, lambda *_: proof.upper < close, seen)
             return
         block, search.fidelity = np.arange(choice + 1), value
         yield from converge(search, block)

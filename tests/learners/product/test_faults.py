@@ -25,7 +25,7 @@ from tests.support import run_plan
     ("call", "name", "n", "options"),
     [
         (faults.learn, "tilted", 4, {}),
-        (faults.learn, "trap", 6, {"epsilon": 0.05, "certify": True}),
+        (faults.learn, "tilted", 6, {"epsilon": 0.08, "certify": True}),
         (faults.decide, "tilted", 4, {"gap": 0.07}),
         (faults.cover, "tilted", 4, {"epsilon": 0.05}),
     ],
@@ -92,6 +92,7 @@ def test_pair_flips_void_the_verdict_and_leave_the_interval_right():
         assert not claimed
         assert not result.rigorous
         assert "misread together" in " ".join(result.notes)
+        assert result.stop_reason != "max_shots"
 
 
 def test_a_readout_that_drifts_during_the_run_is_reported():
