@@ -1,11 +1,13 @@
-"""The entanglement bounds: their cost, their false alarms, real records, and entcalcpy's.
+"""The entanglement bounds: their cost, their false alarms, and how entcalcpy's compare.
 
-``--recorded FOLDER`` adds the hardware files that ``benchmarks.recorded`` describes.
+Given a folder, it bounds the published records that ``benchmarks.recorded`` describes.
 """
 
+import argparse
 import importlib.util
 import math
 import time
+from pathlib import Path
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -18,8 +20,9 @@ from qiskit.quantum_info import (
 )
 from qiskit.transpiler import CouplingMap
 
-from benchmarks.harness import print_table, run_script
+from benchmarks.harness import print_table
 from benchmarks.mixtures import Mixture, dephased_ghz, without_gates
+from benchmarks.recorded import IBM_FILE, ION_FILES, ibm, ions
 from qiskit_productlearn import (
     MatrixProductState,
     ProductState,
@@ -29,6 +32,7 @@ from qiskit_productlearn import (
     estimate_cost,
     examples,
 )
+from qiskit_productlearn.learners.driver import drive
 
 SEED = 1000
 # False alarms are counted at a delta large enough for them to show.
@@ -152,20 +156,22 @@ def _halves(cut):
     return np.kron(left[:, 0], right[0])
 
 
-def alarms(device, target, verdict, runs, epsilon=0.1):
-    """How many runs give the verdict."""
+def repeated(device, target, runs, epsilon):
+    """The results of many runs. The target is solved once, which is most of the time."""
     options = {"target": target, "epsilon": epsilon, "delta": LOOSE_DELTA, "search": False}
-    return sum(
-        getattr(bound_entanglement(device.source(seed), seed=seed, **options), verdict)
+    _, task, _ = bound_entanglement._prepare(device.source(0), **options)
+    return [
+        drive(device.source(seed), task.plan, task.problem, seed=seed, callback=None, progress=False)
         for seed in range(SEED, SEED + runs)
-    )
+    ]
 
 
 def false_alarms(quick):
     runs = 2 if quick else 500
     for verdict, devices in (("entangled", separable_devices), ("genuine", biseparable_devices)):
         for name, (device, target) in devices().items():
-            yield verdict, name, f"{alarms(device, target, verdict, runs, 0.05)}/{runs}"
+            given = sum(getattr(result, verdict) for result in repeated(device, target, runs, 0.05))
+            yield verdict, name, f"{given}/{runs}"
 
 
 def symmetric_states(quick):
@@ -223,6 +229,16 @@ def against_entcalcpy(quick):
             )
 
 
+def hardware(folder):
+    records = {"GHZ, 3 IBM qubits": ibm(folder / IBM_FILE)}
+    records |= {name: ions(folder / file, ms) for name, (file, ms) in ION_FILES.items()}
+    for name, record in records.items():
+        result = bound_entanglement(record, seed=SEED)
+        fidelity = "[{:.3f}, {:.3f}]".format(*result.target_fidelity_interval)
+        limit = f"{result.separable_limit:.3f}"
+        yield name, fidelity, limit, *_verdict(result), result.rigorous
+
+
 def _verdict(result):
     genuine = "untested" if result.biseparable_limit is None else result.genuine
     return "[{:.3f}, {:.3f}]".format(*result.entanglement_interval), genuine
@@ -251,4 +267,12 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_script(main)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, help="where the published records are")
+    parser.add_argument("--quick", action="store_true", help="a small run, in seconds")
+    arguments = parser.parse_args()
+    if arguments.folder is None:
+        main(arguments.quick)
+    else:
+        columns = ("record", "fidelity", "separable limit", "interval", "genuine", "rigorous")
+        print_table("Published shots", columns, hardware(arguments.folder))

@@ -1,5 +1,6 @@
 """Bound the entanglement of a state that may be noisy."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -87,8 +88,10 @@ def bound_entanglement(
         typical += finder.typical + Usage(jobs=1) if search else Usage()
     else:
         finder = None
+    # Solved only for a run, and not for a cost estimate or a refusal.
+    witness = functools.cache(lambda: Witness.of(meant))
     return Task(
-        lambda run: _plan(run, meant, measurement, finder, bool(search)),
+        lambda run: _plan(run, witness(), measurement, finder, bool(search)),
         typical,
         {"target": None if target is None else meant.signature(), "search": search and True},
         ceiling=None if source.mitigate_readout else ceiling,
@@ -121,12 +124,11 @@ def _refusal(measurement: Measurement, size: int) -> str | None:
 
 def _plan(
     run: Run,
-    target: Target,
+    witness: Witness,
     measurement: Measurement,
     finder: Task[ProductStateResult] | None,
     always: bool,
 ) -> Planner[EntanglementResult]:
-    witness = Witness.of(target)
     state, epsilon = witness.state, measurement.epsilon
     fidelity, product = yield from measurement.plan(run, state.vectors, witness.reached)
 

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.entanglement import (
     LOOSE_DELTA,
-    alarms,
     biseparable_devices,
+    repeated,
     separable_devices,
 )
 from benchmarks.mixtures import Mixture, dephased_ghz
@@ -20,18 +20,18 @@ from qiskit_productlearn.learners.entanglement.target import read_target
 )
 def test_no_verdict_is_given_more_often_than_delta(verdict, devices):
     for name, (device, target) in devices().items():
-        assert alarms(device, target, verdict, 15) <= 15 * LOOSE_DELTA, name
+        given = [getattr(result, verdict) for result in repeated(device, target, 40, 0.1)]
+        assert np.mean(given) <= LOOSE_DELTA, name
 
 
 def test_the_thresholds_are_those_of_the_hard_cases():
+    separable, biseparable = separable_devices(), biseparable_devices()
     for name in ("dephased GHZ", "W's closest product", "a random state's closest product"):
-        device, target = separable_devices()[name]
+        device, target = separable[name]
         assert 0 < read_target(target).closest().upper_bound - device.fidelity(target) < 1e-3
     for name in ("W, one qubit apart", "cluster, cut anywhere"):
-        device, target = biseparable_devices()[name]
-        assert read_target(target).largest_weight() == pytest.approx(
-            device.fidelity(target), abs=0.3 if "cluster" in name else 1e-9
-        )
+        device, target = biseparable[name]
+        assert read_target(target).largest_weight() == pytest.approx(device.fidelity(target))
 
 
 def test_a_lopsided_readout_would_fool_the_bare_design():
@@ -48,8 +48,7 @@ def test_a_lopsided_readout_would_fool_the_bare_design():
 def test_intervals_cover_when_all_shots_of_a_setting_are_one_randomisation():
     ghz, runs = examples.ghz(3), 100
     device = dephased_ghz(ghz, 0.5, randomizations=1)
-    options = {"target": ghz, "epsilon": 0.1, "delta": LOOSE_DELTA, "search": False}
-    results = [bound_entanglement(device.source(s), seed=s, **options) for s in range(runs)]
+    results = repeated(device, ghz, runs, 0.1)
     lows, highs = np.array([result.target_fidelity_interval for result in results]).T
     assert np.sum((lows > 0.75) | (highs < 0.75)) <= LOOSE_DELTA * runs
     assert np.median(highs - lows) < 0.2
