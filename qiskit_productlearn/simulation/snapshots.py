@@ -18,11 +18,13 @@ from qiskit_productlearn.compilation.operations import (
     purified,
     to_circuit,
 )
-from qiskit_productlearn.simulation.aer import evolve
+from qiskit_productlearn.simulation.aer import MPS_TRUNCATION, evolve
 from qiskit_productlearn.simulation.channels import Channels
+from qiskit_productlearn.simulation.exact.evolving_chain import EvolvingChain, TooEntangledError
 from qiskit_productlearn.simulation.mpo import evolve_mpo
 from qiskit_productlearn.simulation.sampling.cost import chain_seconds, vector_seconds
 from qiskit_productlearn.simulation.state import Method, State
+from qiskit_productlearn.states.mps import MatrixProductState
 
 # Up to here a state vector is the faster to evolve, even for a product state.
 NARROW_QUBITS = 12
@@ -49,9 +51,6 @@ MAX_MPO_SIZE = 2**23
 ONE_SHOT_MPO_BOND = 20
 # The method is chosen for settings of this many shots.
 TYPICAL_SHOTS = 100
-
-# Gates that at most double a bond.
-CONTROLLED_GATES = frozenset({"cx", "cy", "cz", "cp", "ccx", "ecr", "rxx", "ryy", "rzz"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,33 +205,31 @@ def _evolve_mps(
 ) -> State | None:
     """Apply ``ops`` exactly, or give up as soon as the MPS outgrows its limit or a state vector.
 
-    Aer cannot be interrupted, so the gates go to it in pieces whose cost is bounded beforehand.
+    Aer's own evolution cannot be interrupted, and takes minutes on the equal Schmidt values of a
+    5 × 5 cluster state.
     """
     width = len(qubits)
     position = {label: index for index, label in enumerate(qubits)}
-    # Entry i bounds the log₂ of the bond to the left of qubit i.
-    ceiling = np.minimum(np.arange(width + 1), np.arange(width + 1)[::-1]).clip(max=64)
+    tensors = list(MatrixProductState.from_aer(state.data).tensors) if state.width else []
+    tensors += [np.array([1, 0j]).reshape(1, 2, 1)] * (width - state.width)
+    chain = EvolvingChain.from_tensors(tensors, math.isqrt(MAX_MPS_SIZE), MPS_TRUNCATION)
     limit = vector_seconds(width, TYPICAL_SHOTS) if width <= max_vector else math.inf
-    done = 0
-    while True:
-        bound = np.zeros(width + 1)
-        bound[1 : len(state.bonds) + 1] = np.log2(state.bonds)
-        work, end = 0.0, done
-        while end < len(ops) and work < MPS_WORK_BETWEEN_CHECKS:
-            instruction, labels, _ = ops[end]
-            end += 1
-            if len(labels) > 1:
-                places = [position[label] for label in labels]
-                low, high = min(places), max(places)
-                cuts = np.arange(low + 1, high + 1)
-                growth = 1 if instruction.name in CONTROLLED_GATES else len(labels)
-                outside = np.minimum(bound[low] + cuts - low, bound[high + 1] + high + 1 - cuts)
-                bound[cuts] = np.minimum(bound[cuts] + growth, np.minimum(outside, ceiling[cuts]))
-                work += np.sum(8 ** bound[cuts])
-        state = evolve(state, to_circuit(ops[done:end], qubits))
-        done = end
-        size = float(np.sum(state.bonds**2))
-        if size > MAX_MPS_SIZE or chain_seconds(state.bonds, TYPICAL_SHOTS) > limit:
+
+    def outgrown() -> bool:
+        bonds = np.array([chain.bond(site) for site in range(1, width)])
+        return np.sum(bonds**2) > MAX_MPS_SIZE or chain_seconds(bonds, TYPICAL_SHOTS) > limit
+
+    work = 0
+    for instruction, labels, _ in (op for op in ops if op.qubits):
+        sites = [position[label] for label in labels]
+        try:
+            chain.apply(instruction.to_matrix()[None], sites)
+        except TooEntangledError:
             return None
-        if done == len(ops):
-            return state
+        work += sum((2 * chain.bond(site + 1)) ** 3 for site in range(min(sites), max(sites)))
+        if work >= MPS_WORK_BETWEEN_CHECKS:
+            if outgrown():
+                return None
+            work = 0
+    finished = MatrixProductState(tensor[:, :, 0] for tensor in chain.finish(range(width)))
+    return None if outgrown() else State(Method.MPS, width, finished.to_aer())

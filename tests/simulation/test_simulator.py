@@ -15,6 +15,7 @@ from qiskit_aer.noise import (
 )
 from qiskit_aer.primitives import SamplerV2
 
+from benchmarks.entanglement import grid_cluster
 from qiskit_productlearn.circuits.rotations import basis_angles, basis_layer
 from qiskit_productlearn.compilation.compiler import Pub
 from qiskit_productlearn.compilation.operations import to_ops
@@ -22,6 +23,7 @@ from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.simulation import aer, simulator, snapshots
 from qiskit_productlearn.simulation.state import Method
+from qiskit_productlearn.states.qubits import PAULI_BASES
 from tests.support import (
     assert_counts,
     assert_sampled,
@@ -83,6 +85,16 @@ def test_mps_in_pieces_is_exact(seed, monkeypatch):
     assert abs(np.vdot(vector, Statevector(circuit).data)) == pytest.approx(1, abs=1e-9)
 
 
+def test_a_grid_of_equal_schmidt_values_is_simulated():
+    source = StateSource(grid_cluster(5))
+    axes = np.full((1, 25), 2)
+    axes[0, 12] = 0
+    (bits,) = measure(source, Experiment(PAULI_BASES[axes]), shots=50)
+    assert snapshot(source).state.bonds.max() == 32
+    assert bits[..., 12].any()
+    assert not (bits[..., [7, 11, 12, 13, 17]].sum(axis=-1) % 2).any()
+
+
 def test_wide_entangled_state_is_refused():
     with pytest.raises(ValueError, match="too large to simulate: its 60 qubits"):
         measure(StateSource(chain(60, 40)), Experiment(bases(1, 60)))
@@ -138,7 +150,12 @@ def test_preparation_and_shared_stages_are_simulated_once(n, monkeypatch):
         gates.extend(item.name for item in circuit.data)
         return run(method, circuit, *args, **options)
 
+    def chained(state, ops, *args, evolve=snapshots._evolve_mps):
+        gates.extend(op.instruction.name for op in ops)
+        return evolve(state, ops, *args)
+
     monkeypatch.setattr(aer, "_run", counting)
+    monkeypatch.setattr(snapshots, "_evolve_mps", chained)
     stages = tuple(stage(n, [i, i + 1], i) for i in range(4))
 
     def plan(run):

@@ -47,6 +47,10 @@ class EvolvingChain:
         chain._dropped_weight = dropped_weight
         return chain
 
+    def bond(self, site: int) -> int:
+        """The size of the bond to the left of ``site``."""
+        return len(self._tensors[site])
+
     def apply(self, kraus: np.ndarray, sites: Sequence[int], unitary: bool = True) -> None:
         """Apply Kraus operators (count, 2ᵏ, 2ᵏ) to k sites, the first being the lowest bit.
 
