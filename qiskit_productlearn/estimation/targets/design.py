@@ -94,7 +94,7 @@ def importance(terms: np.ndarray, chances: np.ndarray) -> np.ndarray:
     squares = terms**2
     sizes = np.sqrt(np.vecdot(chances, squares) + RANGE_WEIGHT * squares.max(axis=1))
     sizes += LEAST_SHARE * sizes.mean()
-    return sizes / sizes.sum()
+    return np.asarray(sizes / sizes.sum())
 
 
 class ProductDesign(Design):

@@ -134,7 +134,7 @@ def _plan(
 
     reason, notes = "converged", []
     if fidelity.error > epsilon:
-        own = not run.budget.cut_short and measurement.design is not None
+        own = run.budget.under_ceiling or not (run.budget.cut_short or measurement.design is None)
         reason = "ceiling" if own else "max_shots"
         notes.append(
             "The target's fidelity was not measured: the shots allowed would have shown nothing."

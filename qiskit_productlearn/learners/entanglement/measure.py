@@ -45,8 +45,8 @@ class Measurement:
     def typical(self, size: int, least_shots: int, flips: np.ndarray | None = None) -> Usage:
         """The first job, which on a good device is the only one."""
         if self.design is None:
-            shots = UNREACHABLE_COST * 2.0 ** min(size, 53) / self.epsilon
-            return Usage(*[int(min(shots, MAX_STATED_SHOTS))] * 2, 1)
+            shots = min(math.ceil(UNREACHABLE_COST / self.epsilon) * 2**size, MAX_STATED_SHOTS)
+            return Usage(shots, shots, 1)
         aim = self._aim(flips)
         job = Tally(self.design, END_DELTA * self.delta, flips).size(aim, least_shots)
         product = self._product_tally(np.zeros((size, 2)), 0.5, flips)
