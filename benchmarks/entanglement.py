@@ -161,7 +161,9 @@ def repeated(device, target, runs, epsilon):
     options = {"target": target, "epsilon": epsilon, "delta": LOOSE_DELTA, "search": False}
     _, task, _ = bound_entanglement._prepare(device.source(0), **options)
     return [
-        drive(device.source(seed), task.plan, task.problem, seed=seed, callback=None, progress=False)
+        drive(
+            device.source(seed), task.plan, task.problem, seed=seed, callback=None, progress=False
+        )
         for seed in range(SEED, SEED + runs)
     ]
 

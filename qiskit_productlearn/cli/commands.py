@@ -25,6 +25,7 @@ from qiskit_productlearn.learners.discrete.learn import (
     learn_discrete_product_state,
     learn_discrete_product_states,
 )
+from qiskit_productlearn.learners.entanglement.bound import bound_entanglement
 from qiskit_productlearn.learners.mps.learn import learn_mps
 from qiskit_productlearn.learners.product.closest import METHODS
 from qiskit_productlearn.learners.product.cover import learn_product_cover
@@ -89,6 +90,11 @@ FLAGS: dict[str, dict[str, Any]] = {
     "certify": {"action": "store_true", "help": "spend more shots to prove the gap to OPT"},
     "max_jobs": _flag(count, "N", "a hard cap on the rounds of jobs, 2 or more"),
     "coupling": _flag(pairs, "PAIRS", "the qubits that are neighbours, such as 0-1,1-2,1-3"),
+    "target": _flag(str, "FILE", "the pure state that was meant, as a circuit or a vector"),
+    "search": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "learn a product state for the upper end (default: if cheap and likely to help)",
+    },
     "order": {"choices": ("tree", "sweep"), "help": "how blocks of qubits are joined"},
     "degree": _flag(count, "D", "the Hamming weight up to which the oracle sees the state"),
     "separation": _flag(float, "T", "the least tangent distance between members"),
@@ -115,6 +121,7 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 LEARNERS: dict[str, tuple[Callable[..., Report], str]] = {
     "learn": (learn_product_state, "learn the closest product state"),
+    "entanglement": (bound_entanglement, "bound the entanglement of a state that may be noisy"),
     "cover": (learn_product_cover, "list separated product states that stand for all good ones"),
     "decide": (decide_product_fidelity, "test whether the state is close to a product state"),
     "block": (estimate_low_weight_block, "estimate the state on the strings with few ones"),
@@ -194,6 +201,8 @@ def _learn(args: argparse.Namespace) -> Report:
     if options.get("alphabet", "stabilizer") != "stabilizer":
         alphabet = np.array(load_array(options["alphabet"]))
         options["alphabet"] = list(alphabet) if alphabet.ndim == 3 else alphabet
+    if "target" in options:
+        options["target"] = load_state(options["target"], None)
     if "root" in options:
         options["root"] = _load_root(options["root"])
     if is_measurement_file(args.file) and not holds_amplitudes(args.file):

@@ -27,7 +27,7 @@ def add_output_flags(parser: argparse.ArgumentParser, *, plot: bool) -> None:
 
 def check_outputs(args: argparse.Namespace) -> None:
     """Find a bad destination before any shot is spent."""
-    inputs = [vars(args).get(name) for name in ("file", "checkpoint", "root", "alphabet")]
+    inputs = [vars(args).get(name) for name in ("file", "checkpoint", "root", "alphabet", "target")]
     taken = {Path(name).resolve() for name in inputs if name}
     for flag, name in (("--output", args.output), ("--plot", args.plot)):
         if name is None:

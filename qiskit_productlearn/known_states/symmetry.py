@@ -81,7 +81,7 @@ def _neighbours(landscape: Landscape) -> Iterator[np.ndarray]:
             block = np.tensordot(root, tensor, 1)
             rows = np.tensordot(block, following, 1).transpose(2, 1, 0, 3).reshape(4, -1)
             yield rows @ rows.conj().T
-            root = np.linalg.qr(block.reshape(-1, block.shape[2]), mode="r")
+            root = np.linalg.qr(block.reshape(-1, block.shape[2])).R
 
 
 def _first_axes(bloch: np.ndarray, correlations: np.ndarray) -> np.ndarray:

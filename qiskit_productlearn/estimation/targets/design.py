@@ -107,4 +107,6 @@ class ProductDesign(Design):
         self.typical = Spread(expected, 0.0, expected * (1 - expected))
 
     def draw(self, rng: np.random.Generator, count: int) -> Draw:
-        return Draw(np.tile(self._vectors, (count, 1, 1)), lambda bits: 1.0 - bits.any(axis=2))
+        return Draw(
+            np.tile(self._vectors, (count, 1, 1)), lambda bits: np.where(bits.any(axis=2), 0.0, 1.0)
+        )
