@@ -116,7 +116,7 @@ def find_design(record: RecordedMeasurements) -> Design:
     """
     shots, rounds = shots_of(record), record.rounds.repeat(record.shots)
     numbers, sizes = np.unique(rounds, return_counts=True)
-    paulis = (pauli_axes(shots) >= 0).all(axis=1)[shots.setting]
+    paulis = pauli_axes(shots).min(axis=1)[shots.setting] >= 0
     parts = [rounds == number for number in numbers[np.argsort(-sizes, kind="stable")]]
     if len(parts) == 1 and paulis.any() and not paulis.all():
         # A tomography with a few settings of another kind beside it.

@@ -46,7 +46,7 @@ def test_a_target_that_was_fitted_to_noise_scores_no_better_than_any(name):
         bases = grid(3) if name == "grid" else random_vectors(rng, 27, 3, 2)
         data = RecordedMeasurements(bases, rng.integers(2, size=(27, 6, 3)))
         values.append(held_out_fidelity(data, top_vector, 0.1, rng).estimate.value)
-    # Scoring on the shots that chose gives about 0.4.
+    # Scoring on the shots that chose gives about 0.5.
     assert np.mean(values) == pytest.approx(1 / 8, abs=0.06)
 
 
