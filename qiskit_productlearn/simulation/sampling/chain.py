@@ -118,12 +118,12 @@ class PureChain(Chain):
         self, site: int, states: np.ndarray, frames: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         (up, down), (a, b) = states.reshape(2, -1, states.shape[1]), frames
-        children = np.empty((len(up), 2, len(a)), dtype=complex)
-        np.multiply(a, up, out=children[:, 0])
-        children[:, 0] += b * down
-        np.multiply(a.conj(), down, out=children[:, 1])
-        children[:, 1] -= b.conj() * up
-        children = children.reshape(len(up), -1)
+        children = np.empty((len(up), 2 * len(a)), dtype=complex)
+        zero, one = children[:, : len(a)], children[:, len(a) :]
+        np.multiply(a, up, out=zero)
+        zero += b * down
+        np.multiply(a.conj(), down, out=one)
+        one -= b.conj() * up
         squares = np.einsum("ij,ij->j", children.view(float), children.view(float))
         return children, squares[::2] + squares[1::2]
 
@@ -150,10 +150,7 @@ class MixedChain(Chain):
     ) -> tuple[np.ndarray, np.ndarray]:
         parts = states.reshape(4, -1, states.shape[1])
         along = np.einsum("pij,pj->ij", parts[1:], frames)
-        children = np.empty((len(along), 2, along.shape[1]))
-        np.add(parts[0], along, out=children[:, 0])
-        np.subtract(parts[0], along, out=children[:, 1])
-        children = children.reshape(len(along), -1)
+        children = np.concatenate([parts[0] + along, parts[0] - along], axis=1)
         # Rounding can make an impossible outcome's weight negative.
         return children, np.maximum(self._traces[site] @ children, 0)
 
