@@ -21,7 +21,7 @@ from qiskit_productlearn.checkpoints.journal import Journal
 from qiskit_productlearn.circuits.rotations import basis_angles, basis_layer
 from qiskit_productlearn.learners.driver import drive
 from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
-from tests.support import CloudJob, CloudSampler, Service, Spy, bases, chain
+from tests.support import CloudJob, CloudSampler, Service, Spy, bases, chain, skip_before
 
 SAMPLES = Path(__file__).parents[1] / "data" / "checkpoints"
 RELEASED = json.loads((SAMPLES / "v1" / "results.json").read_text(encoding="utf-8"))
@@ -111,6 +111,10 @@ def test_a_finished_version_1_file_gives_its_answer_under_any_planner(name, samp
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_repeating_a_finished_version_1_call_costs_nothing(name, sample):
+    if name == "mps":
+        skip_before(
+            "qiskit", "2.6", "and its peers may compute other circuits than the stored ones"
+        )
     released = LearnerResult.from_json(json.dumps(RELEASED[name]))
     result = repeat_call(
         sample(f"v1/{name}"), Unpaid(), max_shots=3000 if "capped" in name else None

@@ -34,6 +34,7 @@ from tests.support import (
     marginal,
     measure,
     run_plan,
+    skip_before,
     stage,
 )
 
@@ -167,6 +168,8 @@ def test_a_handle_that_keeps_its_network_error_is_not_waited_on_for_ever():
 )
 @pytest.mark.parametrize("gates", [False, True])
 def test_twirling_keeps_the_angles_of_parallel_gates(backend, gates):
+    if backend is not AerSimulator:
+        skip_before("qiskit-ibm-runtime", "0.52", "may not twirl locally, and refuse other gates")
     circuit = QuantumCircuit(3)
     for qubit, angle in enumerate([0.3, 1.7, 2.9]):
         circuit.ry(angle, qubit)
