@@ -26,6 +26,7 @@ from qiskit_productlearn.optimization.steps import (
     spiral,
 )
 from qiskit_productlearn.polynomials.oracle import propose
+from qiskit_productlearn.protocol.budget import JOB_SHARE
 from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.qubits import displace, orthogonal
 
@@ -43,9 +44,9 @@ SPIRAL_POINTS = 24
 COLLECTIVE_MASS = 0.5
 # Jumps from one root that may join the cover.
 RIVALS = 2
-# Under a budget a job takes at most this share of what its merge has left. It measures fewer
-# candidates rather than give each less than the next share of the shots that it would like.
-JOB_SHARE, LEAST_EFFORT = 0.4, 0.4
+# Under a budget a job measures fewer candidates rather than give each less than this share of the
+# shots that it would like.
+LEAST_EFFORT = 0.4
 
 
 @dataclass(eq=False)
@@ -97,7 +98,7 @@ def climb(search: Search, covers: list[Cover], rules: CoverRules, *, final: bool
             break
         active = [members[: max(1, count)] for members in active]
         roots = [cover.roots(members) for cover, members in zip(covers, active, strict=True)]
-        surveys = yield from search.survey(roots, shots, max(2, rules.degree or 0), JOB_SHARE)
+        surveys = yield from search.survey(roots, shots, max(2, rules.degree or 0))
 
         shots = PROBE_HITS / min(scales)
         moves = []
@@ -111,7 +112,7 @@ def climb(search: Search, covers: list[Cover], rules: CoverRules, *, final: bool
             [Root(cover.qubits, vectors) for move in block for vectors in move.targets()]
             for cover, block in zip(covers, moves, strict=True)
         ]
-        probes = yield from search.probe(groups, shots, JOB_SHARE)
+        probes = yield from search.probe(groups, shots)
 
         for cover, block, results in zip(covers, moves, probes, strict=True):
             moved = [move.root for move in block]
@@ -153,7 +154,7 @@ def _add_spiral(search: Search, moves: list[_Move], scale: float, shots: float) 
     if modes:
         mass, direction, move = max(modes, key=lambda mode: mode[0])
         if mass > COLLECTIVE_MASS * scale:
-            points = search.budget.count(SPIRAL_POINTS, LEAST_EFFORT * shots, JOB_SHARE / 2)
+            points = search.budget.count(SPIRAL_POINTS, LEAST_EFFORT * shots, JOB_SHARE)
             move.jumps += list(spiral(direction, points))
             move.root.explored = True
 

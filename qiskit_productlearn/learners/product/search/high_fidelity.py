@@ -6,6 +6,7 @@ import numpy as np
 
 from qiskit_productlearn.estimation.schemes.interface import Root
 from qiskit_productlearn.learners.product.search.context import Search, halves
+from qiskit_productlearn.learners.product.search.rules import SETTLED_GAIN
 from qiskit_productlearn.optimization.steps import gradient_step, noise_spread
 from qiskit_productlearn.protocol.budget import LAST_JOB_SHARE
 from qiskit_productlearn.protocol.run import Planner
@@ -21,16 +22,12 @@ FOOTHOLD = 0.4
 COARSE_SHOTS_PER_QUBIT = 24
 # Enough to tell a fidelity of 0.8 from one of 0.6.
 MIN_COARSE_SHOTS = 240
-# A coarse step shorter than this, as a squared length for each doubling, needs no second look.
-SETTLED_GAIN = 0.15
-MAX_COARSE_ROUNDS = 4
 # Share of epsilon for the shot noise of the last step. The rest is for incomplete convergence.
 NOISE_SHARE = 0.8
-# The noise is itself estimated, so a round is repeated only when it is this far above epsilon.
-NOISE_SLACK = 1.15
 # Each round has this many times the shots of the one before, so the last dominates the cost.
 GROWTH = 6
-MAX_ROUNDS = 16
+# No climb that gets anywhere takes more rounds.
+MAX_ROUNDS = 12
 # A fall of this many standard errors shows that a step did harm.
 SETBACK = 3
 # The paper's step, which provably helps (thm:local_opt_improvement_with_error).
@@ -63,7 +60,7 @@ def learn_high_fidelity(search: Search, depth: int) -> Planner[bool]:
 
 def _approach(search: Search, blocks: list[np.ndarray], shots: int) -> Planner[float | None]:
     """Step all blocks until the steps are short. Returns the noise, or None without a foothold."""
-    for _ in range(MAX_COARSE_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         groups = [[Root(block, search.best[block])] for block in blocks]
         surveys = [survey for (survey,) in (yield from search.survey(groups, shots, 1))]
         worst = min(survey.fidelity for survey in surveys)
@@ -124,7 +121,8 @@ def converge(
             else survey.noise
         )
         excess = spread * left / fidelity / search.epsilon
-        if all_in or (remaining <= search.epsilon / 2 and excess <= NOISE_SLACK):
+        # The noise is itself estimated, so a round is repeated only when it is well above epsilon.
+        if all_in or (remaining <= search.epsilon / 2 and excess * NOISE_SHARE <= 1):
             return search.fidelity > UNIQUE_OPTIMUM
         # A survey that counted on the fit was short by design.
         cost *= 1 if worth else min(GROWTH, max(1.0, excess / NOISE_SHARE))

@@ -10,18 +10,14 @@ import numpy as np
 
 from qiskit_productlearn.estimation.schemes.interface import Root
 from qiskit_productlearn.learners.product.search.candidates import Candidate, Cover
-from qiskit_productlearn.learners.product.search.climb import climb
+from qiskit_productlearn.learners.product.search.climb import PROBE_HITS, climb
 from qiskit_productlearn.learners.product.search.context import Search
 from qiskit_productlearn.learners.product.search.leaves import empty_cover
 from qiskit_productlearn.learners.product.search.rules import CoverRules
 from qiskit_productlearn.protocol.run import Planner
 
-# All-zero shots that a member of a half should see when the pairs are first measured.
-PAIR_HITS = 80
-# Under a budget the merges take this share of it, and the pairs this share of their merge.
-MERGE_SHARE, PAIR_SHARE = 0.55, 0.15
-# A later level has larger blocks, so it counts this many times as much as the present one.
-LATER_LEVELS = 1.5
+# Under a budget the merges take this share of it, and leave the rest to the polish.
+MERGE_SHARE = 0.6
 
 
 def grow_cover(search: Search, covers: list[Cover], rules: CoverRules) -> Planner[Cover]:
@@ -36,7 +32,7 @@ def grow_cover(search: Search, covers: list[Cover], rules: CoverRules) -> Planne
             count = 1 if rules.sweep else len(covers) // 2
             levels = len(covers) - 1 if rules.sweep else (len(covers) - 1).bit_length()
             pairs = [(covers[2 * k], covers[2 * k + 1]) for k in range(count)]
-            with search.budget.phase(1 / (LATER_LEVELS * (levels - 1) + 1)):
+            with search.budget.phase(1 / levels):
                 merged = yield from _pair_up(search, pairs, rules)
                 covers = merged + covers[2 * count :]
                 yield from climb(search, merged, rules, final=len(covers) == 1)
@@ -57,7 +53,7 @@ def _pair_up(
         for left, right in pairs
     ]
     scale = min(rules.scale(cover.members) for pair in pairs for cover in pair)
-    probes = yield from search.probe(groups, PAIR_HITS / scale, PAIR_SHARE)
+    probes = yield from search.probe(groups, PROBE_HITS / scale)
     covers = []
     for roots, results in zip(groups, probes, strict=True):
         pool = [Candidate(root.vectors, found) for root, found in zip(roots, results, strict=True)]

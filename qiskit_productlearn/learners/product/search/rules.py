@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from qiskit_productlearn.learners.product.search.candidates import NEARNESS, Candidate, choose
 
-# Well-separated states of fidelity η number about 1/η at most (claim:cover_size).
-WIDTH_FACTOR = 1.5
-# A sweep has n levels at which to lose a state, so its covers are wider.
-SWEEP_WIDTH_FACTOR = 2.2
+# Well-separated states of fidelity η number about 1/η at most (claim:cover_size). The
+# rest is room for near misses.
+WIDTH_FACTOR = 2
 MIN_WIDTH, MAX_WIDTH = 4, 16
 # A merge measures every pair of members, which limits even a cover that the user asks for.
 MAX_COVER = 32
@@ -48,8 +47,7 @@ class CoverRules:
     def width(self, candidates: list[Candidate]) -> int:
         """How many of the candidates a cover may hold."""
         if self.floor is not None:
-            factor = SWEEP_WIDTH_FACTOR if self.sweep else WIDTH_FACTOR
-            return min(max(MIN_WIDTH, math.ceil(factor / self.floor)), MAX_COVER)
+            return min(max(MIN_WIDTH, math.ceil(WIDTH_FACTOR / self.floor)), MAX_COVER)
         best = max(2 * self.epsilon, *(candidate.fidelity for candidate in candidates))
         return min(max(MIN_WIDTH, math.ceil(WIDTH_FACTOR / best)), MAX_WIDTH)
 
