@@ -46,7 +46,7 @@ CERTIFY_SHARE = 0.4
 # What a proof costs, as a multiple of the plain final estimate.
 CERTIFY_COST = 60
 # A default run stops at this many times its typical cost.
-CEILING = 4
+CEILING = 5
 # Below this fidelity the summary speaks of ln F.
 SMALL_FIDELITY = 0.1
 

@@ -70,6 +70,9 @@ def by_fit(search: Search, peaks: list[Candidate]) -> Planner[None]:
         if last:
             budget.cut_short = True
             return
+    if search.fidelity < epsilon / 2:
+        # A survey would see only noise, and step off the peak.
+        return
     # A rival stays if the model's error could hide that it is epsilon ahead.
     error = epsilon * math.sqrt(
         race_shots(search.fidelity, epsilon, search.delta) / peaks[0].probe.shots

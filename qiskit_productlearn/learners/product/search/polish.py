@@ -50,7 +50,7 @@ def polish(search: Search, cover: Cover, gap: float = 0.0, *, race: bool) -> Pla
         cover.members = choose(cover.members, len(cover.members), SAME_PEAK)
         _record(search, cover, "polishing")
         if race and len(cover.members) > 1:
-            yield from _race(search, cover, search.epsilon * aim / goal, share)
+            yield from _race(search, cover, search.epsilon * aim / goal, aim == goal)
         pending = [member for member in cover.members if not member.settled]
         # A further round on what little is left would only add noise.
         if all_in or not pending:
@@ -70,12 +70,13 @@ def race_shots(fidelity: float, resolution: float, delta: float) -> float:
     return 2 * chance * (1 - chance) * (ndtri(delta) / resolution) ** 2
 
 
-def _race(search: Search, cover: Cover, resolution: float, share: float) -> Planner[None]:
+def _race(search: Search, cover: Cover, resolution: float, last: bool) -> Planner[None]:
     """Measure the members directly.
 
     A member leaves once it is clearly behind or, if it is settled, clearly not epsilon ahead.
     """
     shots = race_shots(cover.members[0].fidelity, resolution, search.delta)
+    share = LAST_JOB_SHARE if last else JOB_SHARE
     (probes,) = yield from search.probe([cover.roots(cover.members)], shots, share)
     for member, result in zip(cover.members, probes, strict=True):
         member.probe = result

@@ -22,7 +22,14 @@ from qiskit_productlearn.learners.product.search.merge import grow_cover
 from qiskit_productlearn.learners.product.search.polish import polish
 from qiskit_productlearn.learners.product.search.rules import SETTLED_GAIN, CoverRules
 from qiskit_productlearn.learners.product.windows.estimate import final_cost, reserve_log_shots
-from qiskit_productlearn.learners.product.windows.search import propose, refine, search_cost
+from qiskit_productlearn.learners.product.windows.graph import Sweep
+from qiskit_productlearn.learners.product.windows.marginals import Marginals
+from qiskit_productlearn.learners.product.windows.search import (
+    choose_sweep,
+    propose,
+    refine,
+    search_cost,
+)
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.qubits import PAULIS, from_bloch
@@ -38,15 +45,16 @@ def by_data(search: Search, proof: Proof, *, windows: bool = False) -> Planner[N
     run, peaks = search.run, (yield from first_peaks(search, proof))
     if not peaks:
         return
-    if not windows and (run.num_qubits <= NARROW or search.fidelity >= SMALL_OVERLAP):
-        yield from by_fit(search, peaks)
+    wide = run.num_qubits > NARROW
+    if not windows and (not wide or search.fidelity >= SMALL_OVERLAP or _sweep(search)[1]):
+        with run.budget.until_spent():
+            yield from by_fit(search, peaks)
+        # Noise can leave a state far lower than its model.
+        if wide and search.fidelity < SMALL_OVERLAP:
+            search.sweep = _sweep(search)[0]
         return
     shots = Shots.of(search.jobs)
     found = propose(shots, run.coupling, run.rng, run.readout, search.best)
-    if found.long_range and not windows:
-        yield from by_fit(search, peaks)
-        search.sweep = found.sweep if search.fidelity < SMALL_OVERLAP else None
-        return
     reserve_log_shots(run, search.epsilon, search.delta)
     found = yield from refine(run, shots, found, run.coupling, search.epsilon)
     search.best, search.fidelity = found.vectors, math.exp(found.log_fidelity)
@@ -55,14 +63,18 @@ def by_data(search: Search, proof: Proof, *, windows: bool = False) -> Planner[N
         search.sweep = found.sweep
 
 
+def _sweep(search: Search) -> tuple[Sweep, bool]:
+    """How to factor a small fidelity, and whether correlations reach beyond any window."""
+    marginals = Marginals(Shots.of(search.jobs[:1]), search.run.readout)
+    return choose_sweep(marginals, search.run.coupling)
+
+
 def by_high_fidelity(search: Search, proof: Proof) -> Planner[bool]:
     """The paper's learner from single qubits up. Returns whether it converged above 2/3."""
     size = search.run.num_qubits
     depth = depth_for(size, 1)
-    if (
-        search.budget.jobs_left
-        < forecast_search(size, search.epsilon, search.delta, "high_fidelity").jobs
-    ):
+    jobs = forecast_search(size, search.epsilon, search.delta, "high_fidelity").jobs
+    if search.budget.jobs_left < jobs:
         # The fit stands in for the levels that there are no jobs for.
         yield from first_peaks(search, proof)
         return (yield from converge(search, np.arange(size)))
