@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A linear axis would show such a fidelity as zero.
+LOGARITHMIC_BELOW = 0.02
+
 
 def plot_history(result: LearnerResult, *, ax: Axes | None = None) -> Figure:
     """Draw the best fidelity and the bounds on OPT against the shots spent.
@@ -48,12 +51,16 @@ def plot_history(result: LearnerResult, *, ax: Axes | None = None) -> Figure:
             markersize=4,
             capsize=4,
             zorder=3,
-            label=f"measured: {value:.3f}",
+            label=f"measured: {value:#.3g}",
         )
     ax.set(xlabel="shots", xlim=(0, end))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.locator_params(axis="x", nbins=6)
     _finish(ax, max([1, *best]))
+    if 0 < (fidelity := getattr(result, "fidelity", 0)) < LOGARITHMIC_BELOW:
+        least = min(value for value in (fidelity, *best) if value > 0)
+        ax.set_ylim(least / 10, 1)
+        ax.set_yscale("log")
     return figure
 
 

@@ -4,8 +4,15 @@ from dataclasses import replace
 import matplotlib.pyplot as plt
 import pytest
 
-from qiskit_productlearn import ProductState, ProductStateResult, plot_entanglement, plot_summary
+from qiskit_productlearn import (
+    ProductState,
+    ProductStateResult,
+    plot_entanglement,
+    plot_history,
+    plot_summary,
+)
 from qiskit_productlearn.protocol.batch import Usage
+from qiskit_productlearn.protocol.run import Progress
 
 RESULT = ProductStateResult(
     state=ProductState.random(3, 0),
@@ -45,6 +52,14 @@ def test_an_interval_that_reaches_zero_is_drawn():
 def test_the_summary_shows_it_only_at_a_small_fidelity():
     assert len(plot_summary(RESULT).axes) == 2
     assert len(plot_summary(replace(RESULT, fidelity=0.12)).axes) == 1
+
+
+def test_the_run_is_drawn_on_a_logarithmic_axis_at_a_small_fidelity():
+    result = replace(RESULT, history=(Progress("fit", Usage(10), 3, (1e-3,)),))
+    (ax,) = plot_history(result).axes
+    assert ax.get_yscale() == "log"
+    assert ax.get_ylim()[0] < 1e-3
+    assert plot_history(replace(result, fidelity=0.12)).axes[0].get_yscale() == "linear"
 
 
 def test_bad_input_is_named():
