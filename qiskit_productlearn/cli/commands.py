@@ -27,10 +27,9 @@ from qiskit_productlearn.learners.discrete.learn import (
 )
 from qiskit_productlearn.learners.entanglement.bound import bound_entanglement
 from qiskit_productlearn.learners.mps.learn import learn_mps
-from qiskit_productlearn.learners.product.closest import METHODS
+from qiskit_productlearn.learners.product.closest import METHODS, learn_product_state
 from qiskit_productlearn.learners.product.cover import learn_product_cover
 from qiskit_productlearn.learners.product.decide import decide_product_fidelity
-from qiskit_productlearn.learners.product.recorded import learn_product_state
 from qiskit_productlearn.polynomials.maximize import maximize_polynomial
 from qiskit_productlearn.readers.arrays import (
     ARRAY_SUFFIXES,

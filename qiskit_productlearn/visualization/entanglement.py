@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qiskit_productlearn.learners.product.closest import ProductStateResult
+from qiskit_productlearn.learners.product.result import ProductStateResult
 from qiskit_productlearn.visualization.canvas import BLUE, ORANGE, canvas
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from qiskit_productlearn._storage import Report
-from qiskit_productlearn.learners.product.closest import SMALL_FIDELITY, ProductStateResult
+from qiskit_productlearn.learners.product.result import SMALL_FIDELITY, ProductStateResult
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState

@@ -15,7 +15,8 @@ from qiskit_productlearn.learners.entanglement.measure import CEILING, MAX_JOBS,
 from qiskit_productlearn.learners.entanglement.recorded import bound_recorded
 from qiskit_productlearn.learners.entanglement.result import EntanglementResult, Witness, conclude
 from qiskit_productlearn.learners.entanglement.target import Target, read_target, sized_target
-from qiskit_productlearn.learners.product.closest import ProductStateResult, learn_product_state
+from qiskit_productlearn.learners.product.closest import learn_product_state
+from qiskit_productlearn.learners.product.result import ProductStateResult
 from qiskit_productlearn.learners.task import Task, learner, takes_records
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.readout import TYPICAL_FLIP_RATE

@@ -1,7 +1,6 @@
 """Learn the closest product state."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from qiskit import QuantumCircuit
 
@@ -17,6 +16,8 @@ from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.driver import Callback, Seed
 from qiskit_productlearn.learners.product.certify import Certification
 from qiskit_productlearn.learners.product.proof import Proof
+from qiskit_productlearn.learners.product.recorded import learn_from_record
+from qiskit_productlearn.learners.product.result import ProductStateResult, log_of
 from qiskit_productlearn.learners.product.search.context import Search
 from qiskit_productlearn.learners.product.search.rules import CoverRules
 from qiskit_productlearn.learners.product.search.strategy import (
@@ -27,8 +28,7 @@ from qiskit_productlearn.learners.product.search.strategy import (
 )
 from qiskit_productlearn.learners.product.windows.estimate import measure_log_fidelity, profile_of
 from qiskit_productlearn.learners.product.windows.graph import CouplingLike, check_coupling
-from qiskit_productlearn.learners.result import LearnerResult
-from qiskit_productlearn.learners.task import Task, learner
+from qiskit_productlearn.learners.task import Task, learner, takes_records
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.limits import within_limits
 from qiskit_productlearn.protocol.run import Coupling, Planner, Run
@@ -47,88 +47,9 @@ CERTIFY_SHARE = 0.4
 CERTIFY_COST = 60
 # A default run stops at this many times its typical cost.
 CEILING = 5
-# Below this fidelity the summary speaks of ln F.
-SMALL_FIDELITY = 0.1
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class ProductStateResult(LearnerResult):
-    """The answer of :func:`learn_product_state`.
-
-    Both intervals hold together with probability 1 − ``delta``, whatever the search did.
-    ``stop_reason`` is ``"converged"``, ``"certified"``, ``"not_certifiable"`` (a proof was asked
-    for, and ``notes`` says why there is none), ``"promise_violated"``, ``"max_shots"`` or
-    ``"max_jobs"``.
-
-    Attributes:
-        state: The best product state found.
-        fidelity: ⟨state|ρ|state⟩, measured on fresh shots.
-        fidelity_interval: Its confidence interval.
-        opt_interval: A confidence interval for OPT, the best fidelity of any product state.
-        certified: Whether it is proven that ``state`` is within ``epsilon`` of the best. Unless
-            ``max_shots`` ran out, ``opt_interval`` is then at most ``epsilon`` wide.
-        entanglement_profile: Each qubit's share of −log₂ ``fidelity``, where it was measured.
-    """
-
-    _title = "Closest product state"
-
-    state: ProductState
-    fidelity: float
-    fidelity_interval: tuple[float, float]
-    opt_interval: tuple[float, float]
-    certified: bool
-    entanglement_profile: tuple[float, ...] = ()
-
-    @property
-    def geometric_entanglement(self) -> float:
-        """1 − ``fidelity``: an upper bound on the geometric entanglement.
-
-        It is tight only for a pure state. :func:`bound_entanglement` gives a lower bound.
-        """
-        return 1 - self.fidelity
-
-    @property
-    def log_fidelity(self) -> float:
-        """ln ``fidelity``. On a wide state it is resolved also far below 1/shots."""
-        return _log(self.fidelity)
-
-    @property
-    def log_fidelity_interval(self) -> tuple[float, float]:
-        """Its confidence interval, whose lower end is −∞ if the shots do not rule out zero."""
-        return _log(self.fidelity_interval[0]), _log(self.fidelity_interval[1])
-
-    @property
-    def entanglement_per_qubit(self) -> float:
-        """−log₂(``fidelity``)/n, in bits. It too is an upper bound."""
-        return abs(self.log_fidelity) / math.log(2) / self.state.num_qubits
-
-    def _rows(self) -> list[tuple[str, str]]:
-        proof = f"yes, within {self.epsilon:g} of the best"
-        fidelity = f"{self.fidelity:.4f} in {self._format_interval(self.fidelity_interval)}"
-        measured = [("fidelity", fidelity)]
-        entanglement = ("geometric entanglement", f"at most about {1 - self.fidelity:.4f}")
-        if 0 < self.fidelity < SMALL_FIDELITY:
-            interval = self._format_interval(self.log_fidelity_interval)
-            measured = [
-                ("fidelity", f"{self.fidelity:.3g}"),
-                ("ln fidelity", f"{self.log_fidelity:.4f} in {interval}"),
-            ]
-            bits = f"at most about {self.entanglement_per_qubit:.4f} bits"
-            entanglement = ("entanglement per qubit", bits)
-        return [
-            ("qubits", str(self.state.num_qubits)),
-            *measured,
-            ("best possible (OPT)", f"in {self._format_interval(self.opt_interval)}"),
-            (entanglement[0], f"{entanglement[1]}; bound_entanglement gives a lower bound"),
-            ("certified", proof if self.certified else "no, a better state is not ruled out"),
-            *super()._rows(),
-        ]
-
-
-def _log(fidelity: float) -> float:
-    return math.log(fidelity) if fidelity > 0 else -math.inf
-
-
+@takes_records(learn_from_record)
 @learner
 def learn_product_state(
     source: StateSource | QuantumCircuit,
@@ -147,7 +68,8 @@ def learn_product_state(
     """Find the product state π that maximises ⟨π|ρ|π⟩, from measurement counts alone.
 
     Args:
-        source: Where copies of ρ come from. A bare circuit runs on Aer.
+        source: Where copies of ρ come from. A bare circuit runs on Aer. ``RecordedMeasurements``
+            are analysed as they are, and no shot is spent.
         epsilon: The accuracy of ``fidelity``, and how far below OPT the search aims to end. Where
             a wide state's fidelity is small, it is the width of ln F's interval for each qubit.
         method: ``"auto"`` fits a model to the first job and chooses from that. ``"windows"`` is
@@ -217,7 +139,7 @@ def _plan(
         )
     else:
         measured = yield from measure_log_fidelity(
-            run, search.best, search.sweep, epsilon, chance, guess=_log(search.fidelity)
+            run, search.best, search.sweep, epsilon, chance, guess=log_of(search.fidelity)
         )
         estimate, profile = measured.fidelity, tuple(measured.profile.tolist())
     answer = Certification(proof, estimate, epsilon)

@@ -22,12 +22,10 @@ from qiskit_productlearn.estimation.recorded.fidelity import (
 from qiskit_productlearn.estimation.recorded.fits import check_dense_limits, fit
 from qiskit_productlearn.estimation.recorded.subsystems import subsystem_bound
 from qiskit_productlearn.fitting.dense import MAX_DENSE_QUBITS
-from qiskit_productlearn.learners.product import closest
-from qiskit_productlearn.learners.product.closest import ProductStateResult
+from qiskit_productlearn.learners.product.result import ProductStateResult
 from qiskit_productlearn.learners.product.windows.estimate import profile_of
 from qiskit_productlearn.learners.product.windows.graph import CouplingLike, check_coupling
 from qiskit_productlearn.learners.product.windows.records import WideAnswer, analyse_wide
-from qiskit_productlearn.learners.task import takes_records
 from qiskit_productlearn.protocol.batch import Usage
 from qiskit_productlearn.protocol.readout import Readout
 from qiskit_productlearn.protocol.run import Run
@@ -107,9 +105,6 @@ def learn_from_record(
         delta=delta,
         notes=tuple(notes),
     )
-
-
-learn_product_state = takes_records(learn_from_record)(closest.learn_product_state)
 
 
 def _by_dense_fit(

@@ -16,9 +16,9 @@ from qiskit_productlearn.checkpoints.journal import Journal
 from qiskit_productlearn.estimation.fidelity import Estimate, score_fidelity
 from qiskit_productlearn.estimation.tomography import Marginal, invert, pauli_settings
 from qiskit_productlearn.execution.packing import assemble
-from qiskit_productlearn.learners.product.closest import ProductStateResult
 from qiskit_productlearn.learners.product.cover import ProductCoverResult
 from qiskit_productlearn.learners.product.decide import ProductDecision
+from qiskit_productlearn.learners.product.result import ProductStateResult
 from qiskit_productlearn.learners.result import LearnerResult
 from qiskit_productlearn.proofs.coverage import uncovered_bound
 from qiskit_productlearn.proofs.deviations import tomography_deviation

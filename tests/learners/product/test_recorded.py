@@ -144,16 +144,18 @@ def test_later_rounds_count_only_where_they_measure_the_answer(flips):
 def test_the_checkpoint_of_a_run(tmp_path):
     path = tmp_path / "run.jsonl"
     learn_product_state(StateSource(chain(4), checkpoint=path), epsilon=0.05, seed=0)
-    result = learn_product_state(load_measurements(path), epsilon=0.05, seed=0)
+    result = learn_product_state(load_measurements(path), epsilon=0.05, delta=1e-4, seed=0)
     check(result, DensityMatrix(chain(4)).data, 0.05)
     assert np.ptp(result.fidelity_interval) < 0.15
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("checkpoints/*.jsonl")), ids=lambda p: p.name)
-def test_checkpoints_of_every_version(path):
-    data = load_measurements(path)
-    assert data == RecordedMeasurements.from_checkpoint(path)
-    assert learn_product_state(data, seed=0).state.num_qubits == data.num_qubits
+@pytest.mark.parametrize("name", ["v1/state", "v1/state-stopped", "v2/upgraded"])
+def test_checkpoints_of_every_version(name):
+    """These are of one state: finished, interrupted, and resumed by a later release."""
+    stored = json.loads((DATA / "checkpoints" / "v1" / "results.json").read_text())["state"]
+    result = learn_product_state(load_measurements(DATA / f"checkpoints/{name}.jsonl"), seed=0)
+    low, high = result.fidelity_interval
+    assert low < stored["fidelity"] < high < low + 0.25
 
 
 def blank(bases, shots=2):

@@ -1,0 +1,89 @@
+"""What the search for the closest product state returns."""
+
+import math
+from dataclasses import dataclass
+
+from qiskit_productlearn.learners.result import LearnerResult
+from qiskit_productlearn.states.product import ProductState
+
+# Below this fidelity the summary speaks of ln F.
+SMALL_FIDELITY = 0.1
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ProductStateResult(LearnerResult):
+    """The answer of :func:`learn_product_state`.
+
+    Both intervals hold together with probability 1 − ``delta``, whatever the search did.
+    ``stop_reason`` is ``"converged"``, ``"certified"``, ``"not_certifiable"`` (a proof was asked
+    for, and ``notes`` says why there is none), ``"promise_violated"``, ``"max_shots"`` or
+    ``"max_jobs"``.
+
+    Attributes:
+        state: The best product state found.
+        fidelity: ⟨state|ρ|state⟩, measured on shots that did not choose the state.
+        fidelity_interval: Its confidence interval.
+        opt_interval: A confidence interval for OPT, the best fidelity of any product state.
+        certified: Whether it is proven that ``state`` is within ``epsilon`` of the best. Unless
+            ``max_shots`` ran out, ``opt_interval`` is then at most ``epsilon`` wide.
+        entanglement_profile: Each qubit's share of −log₂ ``fidelity``, where it was measured.
+    """
+
+    _title = "Closest product state"
+
+    state: ProductState
+    fidelity: float
+    fidelity_interval: tuple[float, float]
+    opt_interval: tuple[float, float]
+    certified: bool
+    entanglement_profile: tuple[float, ...] = ()
+
+    @property
+    def geometric_entanglement(self) -> float:
+        """1 − ``fidelity``: an upper bound on the geometric entanglement.
+
+        It is tight only for a pure state. :func:`bound_entanglement` gives a lower bound.
+        """
+        return 1 - self.fidelity
+
+    @property
+    def log_fidelity(self) -> float:
+        """ln ``fidelity``. On a wide state it is resolved also far below 1/shots."""
+        return log_of(self.fidelity)
+
+    @property
+    def log_fidelity_interval(self) -> tuple[float, float]:
+        """Its confidence interval, whose lower end is −∞ if the shots do not rule out zero."""
+        return log_of(self.fidelity_interval[0]), log_of(self.fidelity_interval[1])
+
+    @property
+    def entanglement_per_qubit(self) -> float:
+        """−log₂(``fidelity``)/n, in bits. It too is an upper bound."""
+        return abs(self.log_fidelity) / math.log(2) / self.state.num_qubits
+
+    def _rows(self) -> list[tuple[str, str]]:
+        proof = f"yes, within {self.epsilon:g} of the best"
+        fidelity = f"{self.fidelity:.4f} in {self._format_interval(self.fidelity_interval)}"
+        measured = [("fidelity", fidelity)]
+        entanglement = ("geometric entanglement", f"at most about {1 - self.fidelity:.4f}")
+        if 0 < self.fidelity < SMALL_FIDELITY:
+            interval = self._format_interval(self.log_fidelity_interval)
+            measured = [
+                ("fidelity", f"{self.fidelity:.3g}"),
+                ("ln fidelity", f"{self.log_fidelity:.4f} in {interval}"),
+            ]
+            bits = f"at most about {self.entanglement_per_qubit:.4f} bits"
+            entanglement = ("entanglement per qubit", bits)
+        return [
+            ("qubits", str(self.state.num_qubits)),
+            *measured,
+            ("best possible (OPT)", f"in {self._format_interval(self.opt_interval)}"),
+            (entanglement[0], f"{entanglement[1]}; bound_entanglement gives a lower bound"),
+            ("certified", proof if self.certified else "no, a better state is not ruled out"),
+            *super()._rows(),
+        ]
+
+
+def log_of(fidelity: float) -> float:
+    """ln F, which is −∞ at 0."""
+    return math.log(fidelity) if fidelity > 0 else -math.inf
