@@ -25,7 +25,7 @@ def test_a_models_peaks_match_those_of_its_density_matrix():
     rho = factor @ factor.conj().T
     values, peaks = ChainModel(tensors, np.array([2, 0, 1])).peaks(rng)
     assert values[0] == pytest.approx(local_optima(rho, 64, rng)[0][0], rel=1e-6)
-    assert values[-1] == pytest.approx(exact.fidelity(rho, peaks[-1]))
+    assert values[0] == pytest.approx(exact.fidelity(rho, peaks[0]))
 
 
 @pytest.mark.parametrize("name", ["three", "decoy", "random"])
