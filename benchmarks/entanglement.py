@@ -38,6 +38,8 @@ SEED = 1000
 # False alarms are counted at a delta large enough for them to show.
 LOOSE_DELTA = 0.2
 LOPSIDED = (0.0, 0.3)
+# entcalcpy's defaults take minutes at three qubits. These give each of its bounds some seconds.
+PEER_SDP, PEER_WORK = {"sdpaccuracy": 1e-6, "itera": 1000}, 6000
 TWIRLED = {"randomizations": 32, "least_shots": 64}
 
 
@@ -206,8 +208,8 @@ def _symmetric_chain(amplitudes):
 def against_entcalcpy(quick):
     if quick or not importlib.util.find_spec("entcalcpy"):
         return
-    import entcalcpy
     import qutip
+    from entcalcpy import entcalcpy
 
     for size in (3, 4, 5):
         levels, dims = 2**size, [2] * size
@@ -219,14 +221,23 @@ def against_entcalcpy(quick):
         }
         for name, matrix in matrices.items():
             result, seconds = timed(closest_product_state, matrix, seed=SEED)
-            low, low_seconds = timed(entcalcpy.geppt, qutip.Qobj(matrix), dims)
-            high, high_seconds = timed(entcalcpy.uppersame, qutip.Qobj(matrix), dims)
+            state, rank = qutip.Qobj(matrix), np.linalg.matrix_rank(matrix)
+            (root, _), low_seconds = timed(entcalcpy.geppt, state, dims, **PEER_SDP)
+            # With the free solver it returns 1 − √F. Its own formula, 1 − F, is stronger.
+            low = 1 - (1 - root) ** 2
+            members = min(max(8, rank**2), 2 * levels)
+            search = {
+                "r": int(members),
+                "iteramax": PEER_WORK // int(members * size),
+                "sepitera": 2,
+            }
+            high, high_seconds = timed(entcalcpy.uppersame, state, dims, **search)
             yield (
                 name,
                 size,
                 "[{:.4f}, {:.4f}]".format(*result.entanglement_interval),
                 f"{seconds:.1f}",
-                f"[{low[0]:.4f}, {high:.4f}]",
+                f"[{low:.4f}, {high:.4f}]",
                 f"{low_seconds:.1f} + {high_seconds:.1f}",
             )
 

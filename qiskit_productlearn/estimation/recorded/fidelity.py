@@ -47,6 +47,14 @@ SINGLE_NOTE = "The intervals assume that each shot's bases were drawn uniformly 
 
 
 @dataclass(frozen=True, eq=False)
+class Folds:
+    """Each shot's fold of settings, and for each fold a model that was fitted without it."""
+
+    of_shot: np.ndarray
+    models: list[DenseModel]
+
+
+@dataclass(frozen=True, eq=False)
 class HeldOut:
     """A target and its measured fidelity.
 
@@ -54,6 +62,7 @@ class HeldOut:
         model: The fit that chose the target, or that checked it, if one was needed.
         caveats: The approximations in the interval. Without any, it is rigorous.
         notes: What else it assumes.
+        folds: The fits behind it, if the settings were random.
     """
 
     target: np.ndarray
@@ -61,6 +70,7 @@ class HeldOut:
     model: DenseModel | None
     caveats: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    folds: Folds | None = None
 
 
 def held_out_fidelity(
@@ -69,6 +79,7 @@ def held_out_fidelity(
     delta: float,
     rng: np.random.Generator,
     design: Design | None = None,
+    folds: Folds | None = None,
 ) -> HeldOut:
     """Estimate ⟨target|ρ|target⟩, with an interval that misses with chance ``delta``.
 
@@ -76,14 +87,18 @@ def held_out_fidelity(
         target: Unit vectors, with qubit 0 as the lowest bit of a dense one. A function is given
             models that were fitted without the shots that then score its choice.
         design: ``find_design(record)``, if it is at hand.
+        folds: Those of an earlier call with this design, which spares most of the time.
 
     Raises:
         ValueError: The record is too large, or (``UndeterminedError``) its settings cannot judge.
     """
     check_dense_limits(record)
     design = design or find_design(record)
-    method = _cross_fit if design.kind == "random" else _split
-    found, scorer = method(design, record.flips, target, delta, rng)
+    if design.kind == "random":
+        folds = folds or _fit_folds(design, record.flips, rng)
+        found, scorer = _cross_fit(design, folds, record.flips, target, delta, rng)
+    else:
+        found, scorer = _split(design, record.flips, target, delta, rng)
     value, (low, high) = found.estimate.value, found.estimate.interval
     caveats = found.caveats + (ADAPTIVE_CAVEAT,) * design.adaptive
     if record.flips is not None and record.calibration_shots is not None:
@@ -143,8 +158,25 @@ def _guess(target: np.ndarray) -> DenseModel:
     return DenseModel(math.sqrt(GUESSED_FIDELITY) * vector[:, None], 1 - GUESSED_FIDELITY)
 
 
+def _fit_folds(design: Design, flips: np.ndarray | None, rng: np.random.Generator) -> Folds:
+    judges = design.judges
+    folds = (rng.permutation(len(judges.bases)) % FOLDS)[judges.setting]
+
+    def without(held: np.ndarray, start: DenseModel | None = None) -> DenseModel:
+        return fit(joined(judges.where(~held), design.others), flips, rng, start)
+
+    # A refinement remembers its start, so each fold starts from the half that it is not in.
+    halves = [without(folds % 2 == side) for side in (0, 1)]
+    return Folds(folds, [without(folds == fold, halves[fold % 2]) for fold in range(FOLDS)])
+
+
 def _cross_fit(
-    design: Design, flips: np.ndarray | None, target: Target, delta: float, rng: np.random.Generator
+    design: Design,
+    folds: Folds,
+    flips: np.ndarray | None,
+    target: Target,
+    delta: float,
+    rng: np.random.Generator,
 ) -> tuple[HeldOut, Scorer]:
     """Each fold of settings scores the choice of a model that was fitted without it.
 
@@ -154,22 +186,13 @@ def _cross_fit(
     """
     judges, menu = design.judges, to_bloch(design.judges.bases)
     choose = target if callable(target) else lambda _: target
-    folds = (rng.permutation(len(menu)) % FOLDS)[judges.setting]
-    # A refinement remembers its start, so each fold starts from the half that it is not in.
-    halves = [
-        fit(joined(judges.where(folds % 2 != side), design.others), flips, rng) for side in (0, 1)
-    ]
-    models, choices, estimates, variances = [], [], [], []
-    for fold in range(FOLDS):
-        held = judges.where(folds == fold)
-        model = fit(
-            joined(judges.where(folds != fold), design.others), flips, rng, halves[fold % 2]
-        )
+    models, choices, estimates, variances = folds.models, [], [], []
+    for fold, model in enumerate(models):
+        held = judges.where(folds.of_shot == fold)
         choice = choose(model)
         scorer = Scorer(choice, menu, flips).tuned(model, len(judges), False)
         found, sizes = scorer.compare(held, model), np.bincount(held.setting)
         residuals = np.bincount(held.setting, found.scores) / sizes - found.expected
-        models.append(model)
         choices.append(choice)
         estimates.append(fidelity(model, choice) + residuals)
         variances.append(found.variance / sizes)
@@ -185,7 +208,7 @@ def _cross_fit(
     gain = np.mean([fidelity(final, answer) - fidelity(final, choice) for choice in choices])
     value = min(max(0.0, float(terms.mean())), 1.0)
     interval = value - error - max(0.0, float(loss)), value + error + max(0.0, float(gain))
-    return HeldOut(answer, Estimate(value, interval), final, (RANDOM_CAVEAT,)), scorer
+    return HeldOut(answer, Estimate(value, interval), final, (RANDOM_CAVEAT,), (), folds), scorer
 
 
 def _error(terms: np.ndarray, predicted: np.ndarray, disagreement: float, delta: float) -> float:

@@ -18,6 +18,8 @@ from qiskit_productlearn.protocol.run import Planner, Run
 END_DELTA, PRODUCT_DELTA = 0.4, 0.1
 # The first job is sized for a good device, and the second by what the first has shown.
 MAX_JOBS = 4
+# A further job aims at this share of the error, since a near miss would mean queueing once more.
+FOLLOW_UP = 0.92
 # The shots, as a multiple of the first job's, that even the worst of states seldom needs.
 CEILING = 8
 # The most of a short budget that goes to the product state, and to a finer calibration.
@@ -83,7 +85,7 @@ class Measurement:
             if estimate.error <= self.epsilon or target.estimate().error <= aim:
                 break
 
-            job = self._job(run, target, aim, 1, last_shot - budget.usage.shots)
+            job = self._job(run, target, FOLLOW_UP * aim, 1, last_shot - budget.usage.shots)
             if job is None:
                 break
         return self._estimate(run, target), self._estimate(run, product)

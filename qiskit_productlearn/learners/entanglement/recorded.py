@@ -36,13 +36,12 @@ def bound_recorded(
     chosen = _main_component if meant is None else meant.vector()
     found = held_out_fidelity(record, chosen, TARGET_DELTA * delta, run.rng, design)
     run.report("judging the target", run.num_qubits, (found.estimate.value,))
-    product = held_out_fidelity(
-        record,
-        lambda model: model.peaks(run.rng)[1][0],
-        (1 - TARGET_DELTA) * delta,
-        run.rng,
-        design,
-    )
+
+    def summit(model: DenseModel) -> np.ndarray:
+        return model.peaks(run.rng)[1][0]
+
+    rest = (1 - TARGET_DELTA) * delta
+    product = held_out_fidelity(record, summit, rest, run.rng, design, found.folds)
     run.report("judging a product state", run.num_qubits, (product.estimate.value,))
     for caveat in (*found.caveats, *product.caveats):
         run.caveat(caveat)
