@@ -53,5 +53,5 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 $(OLDEST_VENV)/.installed: pyproject.toml .ci/oldest.txt
 	$(PYTHON) -m venv $(OLDEST_VENV)
 	$(OLDEST_VENV)/bin/pip install --quiet --disable-pip-version-check --no-compile \
-		--constraint .ci/oldest.txt --editable '.[all]' pytest pytest-xdist
+		--constraint .ci/oldest.txt --editable '.[all]' pytest pytest-xdist qiskit-qasm3-import
 	touch $@

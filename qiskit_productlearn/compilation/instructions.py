@@ -49,6 +49,7 @@ RESERVED_NAMES = frozenset(
     {*STANDARD_OPERATIONS, *CONTROL_FLOW_OP_NAMES, "break_loop", "continue_loop", "barrier"}
     | {"store", "unitary", "initialize", "state_preparation", "state_preparation_dg", "diagonal"}
     | {"isometry", "multiplexer", "pauli", "kraus", "superop", "quantum_channel", "roerror"}
+    | {"PauliEvolution"}
 )
 RESERVED_PREFIXES = ("save_", "set_", "measure_", "reset_")
 SETTERS = frozenset(
@@ -143,6 +144,9 @@ class Recogniser:
         evolution = getattr(operation, "base_gate", operation)
         if isinstance(evolution, PauliEvolutionGate) and not _is_exact(evolution):
             self.notes[_approximation_note(evolution)] = None
+        # Qiskit 2.1's compiler takes every synthesis for a product formula.
+        if isinstance(getattr(operation, "synthesis", None), MatrixExponential):
+            return _defined_as(operation, operation.definition)
         if not isinstance(operation, Instruction) or _is_library(operation):
             return operation
         if operation.definition is None:

@@ -66,8 +66,10 @@ def prepare(
         raise ValueError(
             f"the circuit must have 1 to {MAX_QUBITS:,} qubits, and has {circuit.num_qubits:,}"
         )
-    if circuit.num_parameters or circuit.num_input_vars:
-        names = [free.name for free in (*circuit.parameters, *circuit.iter_input_vars())]
+    # Older versions of Qiskit list the counters of loops among the parameters.
+    unbound = [*circuit.parameters, *circuit.iter_input_vars()]
+    counters = set(_loop_counters(circuit)) if unbound else set()
+    if names := [free.name for free in unbound if free not in counters]:
         raise ValueError(
             f"the circuit has {len(names)} unbound parameters ({', '.join(names[:5])}"
             f"{', …' if len(names) > 5 else ''}): give them values with assign_parameters"
@@ -160,6 +162,14 @@ def _select(circuit: QuantumCircuit, qubits: Iterable[int | Qubit] | None) -> tu
     if not selected:
         raise ValueError("qubits is empty: there is nothing to learn")
     return tuple(selected)
+
+
+def _loop_counters(circuit: QuantumCircuit) -> Iterator[object]:
+    for item in circuit.data:
+        if item.name == "for_loop" and item.is_control_flow():
+            yield item.params[1]
+        for block in item.operation.blocks if item.is_control_flow() else ():
+            yield from _loop_counters(block)
 
 
 def _virtual_qubits(circuit: QuantumCircuit) -> tuple[int, ...]:

@@ -81,7 +81,8 @@ def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
         source, task, options = prepare(*args, **kwargs)
         if task.refusal:
             raise ValueError(task.refusal)
-        return drive(source, functools.partial(_qualified, task.plan), task.problem, **options)
+        plan = functools.partial(_qualified, task.plan, source._platform.notes)
+        return drive(source, plan, task.problem, **options)
 
     learn.__doc__ = inspect.cleandoc(describe.__doc__ or "")
     learn.__doc__ += RUN_OPTIONS_HELP if "Args:" in learn.__doc__ else ""
@@ -129,9 +130,12 @@ def takes_records(analyse: Callable[..., Any]) -> Callable[[Callable[P, T]], Cal
     return decorate
 
 
-def _qualified(plan: Callable[[Run], Planner[Any]], run: Run) -> Planner[Any]:
-    """The plan's result, with the caveats that the run has collected."""
-    return (yield from plan(run))._qualified(run.caveats)
+def _qualified(
+    plan: Callable[[Run], Planner[Any]], notes: tuple[str, ...], run: Run
+) -> Planner[Any]:
+    """The plan's result, with the source's notes and the caveats that the run has collected."""
+    result = yield from plan(run)
+    return replace(result, notes=notes + result.notes)._qualified(run.caveats)
 
 
 def _as_source(source: object) -> StateSource:

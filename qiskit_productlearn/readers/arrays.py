@@ -4,14 +4,12 @@ import io
 import math
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 from qiskit import QuantumCircuit
 
@@ -25,7 +23,8 @@ from qiskit_productlearn.readers.files import (
     parse_circuit,
     read_bytes,
 )
-from qiskit_productlearn.readers.numbers import joined_parts, parse_numbers
+from qiskit_productlearn.readers.matlab import read_mat
+from qiskit_productlearn.readers.printed import joined_parts, parse_numbers
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv")
 CIRCUIT_SUFFIXES = (".qasm", ".qasm2", ".qasm3", ".qpy")
@@ -102,24 +101,22 @@ def _parse(data: bytes, file: Path, state: bool) -> np.ndarray:
         raise ValueError("this is a circuit, not an array")
     if data.startswith(MAT_MAGIC + b" 7.3"):
         raise ValueError("MATLAB's format 7.3 is unsupported: save the array with the flag -v7")
-    binary = data.startswith((NPY_MAGIC, ZIP_MAGIC, MAT_MAGIC))
     # MATLAB's format 4 has no mark, and Octave writes text under the same name.
-    if not binary and not (_suffix(file) == ".mat" and b"\0" in data[:20]):
+    if data.startswith(MAT_MAGIC) or (_suffix(file) == ".mat" and b"\0" in data[:20]):
+        return read_mat(data, MAX_UNPACKED_BYTES // 16)
+    if not data.startswith((NPY_MAGIC, ZIP_MAGIC)):
         if _suffix(file) in (".npy", ".npz"):
             raise ValueError("this is not a NumPy file; write the array with numpy.save")
         array, names = parse_numbers(decode(data, "an array"))
         return joined_parts(array, names) if state else array
     try:
-        if data.startswith(NPY_MAGIC):
-            arrays = {"": _read_npy(data)}
-        else:
-            arrays = _read_npz(data) if data.startswith(ZIP_MAGIC) else _read_mat(data)
+        arrays = _read_npz(data) if data.startswith(ZIP_MAGIC) else {"": _read_npy(data)}
     except Exception as error:
         raise ValueError(f"this is not a complete array of numbers ({error})") from None
     if len(arrays) != 1:
-        listed = f" ({', '.join(list(arrays)[:8])})" * bool(arrays)
+        listed = f" ({', '.join(list(arrays)[:8])})"
         raise ValueError(f"it holds {len(arrays)} arrays{listed}: save the one that you mean alone")
-    (array,) = arrays.values()
+    array: Any = next(iter(arrays.values()))
     if scipy.sparse.issparse(array):
         _check_unpacked(16 * math.prod(array.shape))
         array = array.toarray()
@@ -144,30 +141,11 @@ def _read_npz(data: bytes) -> Mapping[str, Any]:
         arrays = {m.filename.removesuffix(".npy"): _read_npy(archive.read(m)) for m in members}
     if not {"format", "shape", "data"} <= arrays.keys():
         return arrays
-    return {"": _validated(scipy.sparse.load_npz(io.BytesIO(data)))}
-
-
-def _read_mat(data: bytes) -> Mapping[str, Any]:
-    with warnings.catch_warnings(action="ignore"):
-        listing = scipy.io.whosmat(io.BytesIO(data))
-        # A workspace often holds scalars and strings beside the state.
-        sizes = {name: math.prod(shape) for name, shape, kind in listing if kind != "char"}
-        names = [name for name, size in sizes.items() if size > 1] or list(sizes)
-        if len(names) != 1:
-            return dict.fromkeys(names)
-        _check_unpacked(16 * sizes[names[0]])
-        array = scipy.io.loadmat(io.BytesIO(data), variable_names=names)[names[0]]
-    if scipy.sparse.issparse(array):
-        return {"": _validated(array)}
-    # MATLAB has no array of one axis.
-    return {"": array.ravel() if array.ndim == 2 and 1 in array.shape else array}
-
-
-def _validated(sparse: Any) -> Any:
-    """SciPy trusts a sparse matrix's indices unless it is asked to check them."""
+    sparse = scipy.sparse.load_npz(io.BytesIO(data))
+    # SciPy trusts the indices unless it is asked to check them.
     if hasattr(sparse, "check_format"):
         sparse.check_format(full_check=True)
-    return sparse
+    return {"": sparse}
 
 
 def _check_unpacked(size: int) -> None:

@@ -21,7 +21,12 @@ from qiskit.quantum_info import (
 from qiskit.synthesis import MatrixExponential, SuzukiTrotter
 from qiskit_aer import library
 
-from qiskit_productlearn import MatrixProductState, StateSource, closest_product_state
+from qiskit_productlearn import (
+    MatrixProductState,
+    StateSource,
+    closest_product_state,
+    learn_product_state,
+)
 from qiskit_productlearn.compilation.operations import purified, to_ops
 from qiskit_productlearn.compilation.preparation import prepare
 from tests.support import assert_state, chain, exact_density
@@ -151,7 +156,8 @@ def test_an_approximate_evolution_says_so(synthesis):
     gate = PauliEvolutionGate(SparsePauliOp(["XX", "ZI", "IY"]), 1.0, synthesis=synthesis)
     nested = applied(applied(gate).to_gate())
     with pytest.warns(UserWarning, match="only approximates"):
-        StateSource(nested)
+        source = StateSource(nested)
+    assert "only approximates" in learn_product_state(source, epsilon=0.2, seed=1).notes[0]
     with pytest.warns(UserWarning, match="only approximates"):
         result = closest_product_state(nested, seed=1)
     assert "only approximates" in result.notes[0]

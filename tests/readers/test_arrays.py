@@ -81,6 +81,8 @@ def test_arrays_as_people_save_them(load, form, array):
         ("1 -1j 0 1", [1, -1j, 0, 1]),
         ("[0.5 -0.5j 0.5 0.5]", [0.5, -0.5j, 0.5, 0.5]),
         ("[0.5 -0.25j 0.25+0.j  ]", [0.5 - 0.25j, 0.25]),
+        ("re,im,remark\n-,-,-\n0.6,0,checked\n0,0.8,", [0.6, 0.8j]),
+        ("```\n\uff10.6\n0.8\n```", [0.6, 0.8]),
         ("1.0D-1\t2.0D0", [0.1, 2]),
     ],
 )
@@ -92,6 +94,9 @@ def test_tables(load, text, expected):
     ("content", "message"),
     [
         ("", "no numbers"),
+        ("0.6\n(0.8)", "line 2: .* may be negative"),
+        ("#DIV/0!\n0.6\n0.8", "line 1: '#DIV/0!' is not a number"),
+        ("real,imag\n0.6,\n0.8,", "one column is empty"),
         ("bits,probability\n00,0.5\n01,0\n10,0\n11,0.5", "needs amplitudes"),
         ("0.5\n0.5\nhalf\n0.5", "line 3: 'half' is not a number"),
         ("0.5,0\n0.5\n0.5,0", "line 2 has 1 numbers"),
@@ -104,7 +109,7 @@ def test_tables(load, text, expected):
         (saved(np.savez, a=VECTOR, b=VECTOR), r"2 arrays \(a, b\)"),
         (saved(np.savez, a=np.array([{}])), "array of numbers"),
         (saved(np.savez, a=VECTOR)[:100], "array of numbers"),
-        (saved(scipy.io.savemat, {"a": VECTOR})[:200], "array of numbers"),
+        (saved(scipy.io.savemat, {"a": VECTOR})[:200], "damaged"),
         (saved(scipy.io.savemat, {"a": "text"}), "0 arrays"),
         (b"MATLAB 7.3 MAT-file", "-v7"),
     ],

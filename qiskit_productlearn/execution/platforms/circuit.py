@@ -102,7 +102,7 @@ class CircuitPlatform(Platform):
         self.preparation = prepare(
             circuit, qubits, backend.operation_names if sampler and backend else ()
         )
-        self.num_qubits = len(self.preparation.qubits)
+        self.num_qubits, self.notes = len(self.preparation.qubits), self.preparation.notes
         self._routed = is_routed(circuit)
         self._gates = _gate_set(sampler, backend, noise_model)
         self._uncompilable: ValueError | None = None

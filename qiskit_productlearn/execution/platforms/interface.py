@@ -20,6 +20,7 @@ class Platform(ABC):
         entangles: Whether it can apply gates on several qubits before it measures.
         paid: Whether its shots are worth keeping, unlike those of the default simulator.
         noiseless: Whether it is known to make no error at all.
+        notes: What every result should say about the state that it prepares.
     """
 
     num_qubits: int
@@ -27,6 +28,7 @@ class Platform(ABC):
     entangles: bool
     paid: bool
     noiseless = False
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def identity(self) -> Line:

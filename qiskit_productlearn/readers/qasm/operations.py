@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast as python
 import contextlib
+import io
 import re
 import warnings
 from abc import abstractmethod
@@ -36,7 +37,7 @@ from qiskit_productlearn.readers.qasm.values import Duration, integer
 
 Step = Callable[[QuantumCircuit], object]
 
-BRAKET_CHANNEL = re.compile(r"braket\s+(?:noise\s+)?(\w+)\s*\((.*)\)([^()]*)")
+BRAKET_CHANNEL = re.compile(r"braket\s+(?:noise\s+)?(\w+)\s*\((.*)\)([^();]*)")
 # These say what to report or how to compile, and leave the state as it is.
 BRAKET_HINT = re.compile(r"braket\s+(result|verbatim)\b")
 
@@ -153,7 +154,7 @@ class Operations(Evaluator):
             self.overwrite(bit)
         return target
 
-    def apply(self, node: ast.QuantumGate | ast.QuantumPhase) -> None:
+    def apply(self, node: Node) -> None:
         """A gate, whose angles and qubits may depend on measured bits."""
         phase = isinstance(node, ast.QuantumPhase)
         name, arguments = ("gphase", [node.argument]) if phase else (node.name.name, node.arguments)
@@ -199,7 +200,8 @@ class Operations(Evaluator):
             raise UnsupportedError(f"the pragma {text[:60]!r}")
         try:
             arguments = python.literal_eval(re.sub(r"\s*im\b", "j", f"[{match[2]}]"))
-            (targets,) = openqasm3.parse(f"barrier {match[3]};").statements
+            with contextlib.redirect_stderr(io.StringIO()):
+                targets: Node = openqasm3.parse(f"barrier {match[3]};").statements[0]
         except Exception:
             raise ValueError("the numbers or the qubits of this pragma cannot be read") from None
         qubits = [qubit for operand in targets.qubits for qubit in as_tuple(self.qubits(operand))]

@@ -195,7 +195,9 @@ class _Interpreter(Operations):
         else:
             shape = [self.size(side) or 0 for side in getattr(node.type, "dimensions", ())]
             self.spend(math.prod(shape))
-            zero = functools.reduce(lambda entry, side: [entry] * side, shape[::-1], 0)
+            zero: Any = 0
+            for side in reversed(shape):
+                zero = [zero] * side
             variable = Variable(kind.convert(zero), kind, self.depth)
         if start is not None:
             self._set(variable, variable.value, start, lambda: self.number(start))

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
-COMMENT = re.compile(r"(?:#|//|(?<![\d.])%).*")
+# A spreadsheet's errors, such as #DIV/0!, are no comments.
+COMMENT = re.compile(r"(?:#(?![A-Z/0]+[!?]|N/A)|//|```|(?<![\d.])%).*")
+# The start of a value, good or bad, as opposed to a heading or a remark.
+VALUE = re.compile(r"[-+( ]*\.?\d|#|[-+]?(nan|inf|infinity|n/?a|null|none|[ij])$", re.IGNORECASE)
+PLAIN_CHARACTERS = {0xA0: " ", 0x202F: " ", 0x3000: " ", 0x2212: "-", 0x2013: "-", 0x200B: ""}
+PLAIN_CHARACTERS |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 # C++ and Octave write (real,imaginary).
 PAIR = re.compile(rf"\(\s*([-+]?{REAL})\s*,\s*([-+]?{REAL})\s*\)")
 # The gaps in 1 + 2i separate no numbers, and that in 1 -2i does, unless NumPy printed it.
@@ -24,23 +29,28 @@ Row = tuple[int, list[str]]
 
 def parse_numbers(text: str) -> tuple[np.ndarray, list[str]]:
     """The array, and the names of its columns if it has any. A row or a column is a vector."""
-    text = text.translate({0xA0: " ", 0x202F: " ", 0x2212: "-", 0x2013: "-", 0x200B: None})
+    text = text.translate(PLAIN_CHARACTERS)
     text = PAIR.sub(r"\1+\2j", text.replace("*^", "e"))
     text = GAPPED.sub(r"\1\2\3j", text)
     lines = [COMMENT.sub("", line) for line in text.split("\n")]
-    if re.search(r"[\[{]\s*[-+.\d(]", "\n".join(lines)):
+    if re.search(r"[\[{]\s*[\"']?[-+.\d(]", "\n".join(lines)):
         return _nested(lines), []
     rows = _rows(lines)
-    names: list[str] = []
-    while rows and not any(re.match(r"[-+(]*\.?\d|[-+]?(nan|inf)$", f, re.I) for f in rows[0][1]):
-        names = rows.pop(0)[1]
+    headings = []
+    while rows and _is_heading(rows[0][1]):
+        headings.append(rows.pop(0)[1])
     if not rows:
         raise ValueError("the file holds no numbers")
     if _is_pandas_header(rows):
         rows.pop(0)
-    rows = _without_labels(_rectangular(rows))
-    array = _real_if_possible([[_number(field, line) for field in row] for line, row in rows])
-    names = [name.lower() for name in names if name][-array.shape[1] :]
+    columns = _columns(rows)
+    array = _real_if_possible([[_number(row[c], line) for c in columns] for line, row in rows])
+    # A title is narrower than the table.
+    full = [row for row in headings if len(row) > columns[-1] and all(row[c] for c in columns)]
+    names = [" ".join(row[c] for row in full).lower() for c in columns] if full else []
+    for row in headings if len(columns) == 1 else ():
+        if len(row) > 1 and any(IMAGINARY_NAME.fullmatch(name.lower()) for name in row):
+            raise ValueError("the heading names real and imaginary parts, and one column is empty")
     return array.ravel() if 1 in array.shape else array, names
 
 
@@ -68,6 +78,10 @@ def joined_parts(array: np.ndarray, names: list[str]) -> np.ndarray:
             "if they are, head them with real,imag"
         )
     return joined
+
+
+def _is_heading(fields: list[str]) -> bool:
+    return not any(VALUE.match(field) and field not in ("i", "j", "#") for field in fields)
 
 
 def _rows(lines: list[str]) -> list[Row]:
@@ -123,9 +137,11 @@ def _is_pandas_header(rows: list[Row]) -> bool:
     )
 
 
-def _rectangular(rows: list[Row]) -> list[Row]:
-    """The rows without the columns that are empty in all of them."""
-    used = sorted({place for _, row in rows for place, field in enumerate(row) if field})
+def _columns(rows: list[Row]) -> list[int]:
+    """The columns of numbers: not the empty ones, remarks at the end, or a count of the rows."""
+    filled = [(place, field) for _, row in rows for place, field in enumerate(row) if field]
+    last = max(place for place, field in filled if VALUE.match(field))
+    used = sorted({place for place, _ in filled if place <= last})
     for line, row in rows:
         if any(place >= len(row) or not row[place] for place in used):
             for field in filter(None, row):
@@ -133,18 +149,11 @@ def _rectangular(rows: list[Row]) -> list[Row]:
             raise ValueError(
                 f"line {line} has {sum(map(bool, row))} numbers, and the table {len(used)} columns"
             )
-    return [(line, [row[place] for place in used]) for line, row in rows]
-
-
-def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drop a first column that only counts the rows, in decimal or in binary."""
-    count, width = len(rows), len(rows[0][1])
-    labels = [row[0].strip("|>⟩") for _, row in rows]
+    count = len(rows)
+    labels = [row[used[0]].strip("|>⟩") for _, row in rows]
     counting = [[str(start + row) for row in range(count)] for start in (0, 1)]
     counting.append([format(row, f"0{(count - 1).bit_length()}b") for row in range(count)])
-    if 1 < width != count > 1 and labels in counting:
-        return [(line, row[1:]) for line, row in rows]
-    return rows
+    return used[1:] if 1 < len(used) != count > 1 and labels in counting else used
 
 
 def _nested(lines: list[str]) -> np.ndarray:
@@ -178,6 +187,8 @@ def _nested(lines: list[str]) -> np.ndarray:
 
 
 def _number(field: str, line: int) -> complex:
+    if re.fullmatch(rf"\(\s*{REAL}\s*\)", field):
+        raise ValueError(f"line {line}: {field[:30]!r} may be negative: write it with its sign")
     plain = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", field.replace("+-", "-"))
     try:
         return complex(re.sub(r"\*?(im|[iI])(?=\)?$)", "j", plain))
