@@ -1,192 +1,264 @@
-"""Compare with other methods that use shots, and draw the README's plot.
+"""Compare the default call with other methods that use shots, and draw the README's plot.
 
-Our side is measured anew. The baselines take far longer to tune, so their figures are read from
-baselines/measured.json unless --baselines is given. A full run writes that file and the plot.
+Every run is made anew. The peers' settings take long to tune, so they are read from
+baselines/tuned.json; --tune searches for better ones.
 """
 
 import argparse
 import functools
 import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from benchmarks.baselines import curves
-from benchmarks.baselines.curves import EPSILON, SUCCESS_RATE, Point, crossing, needed
-from benchmarks.harness import print_table
+import numpy as np
+
+from benchmarks.baselines import tomography, tuning
+from benchmarks.baselines.postselection import plain_schedule, postselect
+from benchmarks.baselines.problems import Problem, problems
+from benchmarks.baselines.spsa import Settings, Stage, spsa
+from benchmarks.harness import FIRST_SEED, print_table, successes
+from qiskit_productlearn import StateSource, learn_product_state
 
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "peers.png"
-STATES = [
-    *("ghz 4", "ghz 8", "w 8", "decoy 8", "trap 8"),
-    *("ghz 18", "w 18", "w 32", "trap 32", "trap 100"),
-]
-PLOTTED = ("ghz 8", "w 18", "trap 100")
-
-OURS = "qiskit-productlearn"
-MARGINALS, FULL = "single-qubit tomography", "full tomography"
-SPSA, LOCAL = "SPSA, tuned", "local-cost SPSA, tuned"
-SPSA_GAINS, LOCAL_GAINS = "SPSA, published gains", "local-cost SPSA, published gains"
-PUBLISHED = "SPSA as published"
-COMPARED = (OURS, SPSA, LOCAL, MARGINALS, FULL)
 
 
-def _spsa(*, local: bool, gains: bool):
-    return functools.partial(curves.tuned_spsa, local=local, gains=gains)
+@dataclass(frozen=True)
+class Plan:
+    """How one kind of state is compared.
+
+    The peers are tuned at each cap and at ``typical``, which is about what a default call spends.
+    """
+
+    runs: int
+    typical: int
+    caps: tuple[int, ...] = ()
+    generations: int = 8
 
 
-# Each baseline: how its curve is measured, the runs at each budget, and the states.
-BASELINES = {
-    PUBLISHED: (curves.published_spsa, 100, ("ghz 8", "w 8")),
-    SPSA_GAINS: (_spsa(local=False, gains=False), 100, ("ghz 8", "w 8")),
-    LOCAL_GAINS: (_spsa(local=True, gains=False), 100, ("ghz 18", "w 18")),
-    SPSA: (_spsa(local=False, gains=True), 100, STATES),
-    LOCAL: (_spsa(local=True, gains=True), 100, STATES),
-    MARGINALS: (curves.marginals, 20, STATES),
-    FULL: (curves.full, 10, ("ghz 4",)),
+STATES = {
+    "ordinary 4": Plan(30, 14_000, (1000, 3000)),
+    "ordinary 8": Plan(60, 18_000, (1000, 3000, 8000)),
+    "ordinary 12": Plan(30, 32_000, generations=5),
+    "shallow 24": Plan(15, 160_000, generations=2),
+    "ghz 8": Plan(30, 15_000, (1000, 3000)),
+    "w 8": Plan(30, 16_000, (1000, 3000)),
+    "decoy 8": Plan(30, 16_000),
+    "ghz 32": Plan(20, 35_000, generations=5),
+    "w 32": Plan(20, 43_000, (3000, 8000, 20_000), 5),
+    "trap 32": Plan(20, 15_000, (3000, 8000), 5),
+    "trap 100": Plan(20, 27_000, generations=3),
 }
+PLOTTED = {"ordinary 8": "Ordinary states, 8 qubits", "w 32": "W, 32 qubits"}
+PLOTTED |= {"trap 32": "Near a product state, 32 qubits"}
+TUNING_STATES = 18
+
+OURS, MARGINALS, FULL = "ours", "marginals", "full tomography"
+PEERS = (MARGINALS, *tuning.METHODS, FULL)
+PUBLISHED = Settings()
+PUBLISHED_LOCAL = Settings(local=Stage())
 
 
-def measure_baselines(states: list[str]) -> None:
-    for state in states:
-        name, n = state.split()
-        for method, (curve, runs, wanted) in BASELINES.items():
-            if state in wanted:
-                curves.store(state, method, curve(name, int(n), runs))
+@dataclass(frozen=True)
+class Score:
+    """One method's runs on one kind of state. Costs are medians."""
+
+    solved: list[bool]
+    gap: float
+    shots: int
+    jobs: int
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        return sum(self.solved), -self.gap
+
+    def __str__(self) -> str:
+        return f"{successes(self.solved)} ({self.gap:.4f})"
 
 
-def measure_ours(states: list[str]) -> None:
-    for state in states:
-        name, n = state.split()
-        curves.store(state, OURS, curves.ours(name, int(n), 40 if int(n) <= 18 else 20))
+def score(states: dict[int, Problem], solve) -> Score:
+    """``solve(seed, problem, rng)`` returns the vectors, the shots and the jobs."""
+    solved, runs = [], []
+    for seed, problem in states.items():
+        vectors, shots, jobs = solve(seed, problem, np.random.default_rng([seed, 3]))
+        runs.append((problem.gap(vectors), shots, jobs))
+        solved.append(runs[-1][0] <= problem.goal)
+    gap, shots, jobs = np.median(runs, axis=0)
+    return Score(solved, gap, round(shots), round(jobs))
 
 
-def report(measured: dict[str, dict[str, list[Point]]]) -> None:
+def at_equal_shots(state: str, runs: int, cap: int | None) -> dict[str, Score]:
+    """Our call, then each peer with ``cap`` shots, or with those that our run spent."""
+    states, budgets = problems(state, FIRST_SEED, runs), {}
+
+    def ours(seed, problem, rng):
+        measure = functools.partial(problem.measure, rng)
+        source = StateSource.from_function(measure, problem.n, max_shots=cap)
+        result = learn_product_state(source, seed=seed, progress=False)
+        budgets[seed] = cap or result.usage.shots
+        return result.state.vectors, result.usage.shots, result.usage.jobs
+
+    return {OURS: score(states, ours), **peers(state, states, budgets, cap)}
+
+
+def peers(state: str, states: dict[int, Problem], budgets: dict[int, int], cap: int | None):
+    """The score of each peer that can run with these shots."""
+
+    def marginals(seed, problem, rng):
+        return tomography.marginal_tops(problem, budgets[seed] // 3, rng), budgets[seed], 1
+
+    def tuned(name, seed, problem, rng):
+        method = tuning.METHODS[name]
+        plan = method.plan(stored[name, state, cap or STATES[state].typical], budgets[seed], n)
+        return method.run(problem, plan, rng), budgets[seed], plan.jobs
+
+    def full(pure, seed, problem, rng):
+        each = budgets[seed] // 3**n
+        return tomography.full_tomography(problem, each, rng, pure=pure), each * 3**n, 1
+
+    stored, n = tuning.load(), int(state.split()[1])
+    scores = {MARGINALS: score(states, marginals)}
+    scores |= {name: score(states, functools.partial(tuned, name)) for name in tuning.METHODS}
+    if n <= tomography.MOST_QUBITS and min(budgets.values()) >= 3**n:
+        both = (score(states, functools.partial(full, pure)) for pure in (False, True))
+        scores[FULL] = max(both, key=lambda found: found.rank)
+    return scores
+
+
+def at_their_defaults(state: str, runs: int, shots: int) -> list[object]:
+    """No peer is tuned. The short post-selection has no shots of its own, so it gets ``shots``."""
+    states, n = problems(state, FIRST_SEED, runs), int(state.split()[1])
+
+    def solved(run, plan) -> int:
+        return sum(score(states, lambda _, problem, rng: (run(problem, plan, rng), 0, 0)).solved)
+
+    def either_start(settings: Settings) -> int:
+        return max(solved(spsa, replace(settings, marginal_shots=k)) for k in (0, 8192))
+
+    counts = [solved(postselect, plain_schedule(shots))]
+    counts += map(either_start, (PUBLISHED, PUBLISHED_LOCAL))
+    cells = [f"{count}/{runs}" for count in counts]
+    if n > tomography.MOST_QUBITS:
+        return [*cells, "–"]
+    count = solved(tomography.full_tomography, tomography.DEFAULT_SHOTS)
+    return [*cells, f"{count}/{runs} at {tomography.DEFAULT_SHOTS * 3**n:,}"]
+
+
+def best_peer(scores: dict[str, Score]) -> str:
+    return max((name for name in PEERS if name in scores), key=lambda name: scores[name].rank)
+
+
+def compare(states: dict[str, Plan]) -> dict[str, list[dict[str, Score]]]:
+    """Print the tables, and return each state's scores under its caps and then with none."""
+    free = functools.cache(lambda state: at_equal_shots(state, states[state].runs, None))
+    capped = functools.cache(lambda state, cap: at_equal_shots(state, states[state].runs, cap))
+
+    def equal_row(state):
+        scores = free(state)
+        ours, best = scores[OURS], best_peer(scores)
+        others = (successes(scores[name].solved) if name in scores else "–" for name in PEERS)
+        return state, ours.shots, ours.jobs, ours, scores[best], best, scores[best].jobs, *others
+
+    def default_row(state):
+        ours = free(state)[OURS]
+        return (
+            state,
+            successes(ours.solved),
+            *at_their_defaults(state, len(ours.solved), ours.shots),
+        )
+
+    def capped_row(state, cap):
+        scores = capped(state, cap)
+        best = best_peer(scores)
+        return state, cap, scores[OURS].jobs, scores[OURS], scores[best], best, scores[best].jobs
+
+    duel = ["our jobs", "ours", "best peer", "which", "its jobs"]
     print_table(
-        f"Shots (jobs) for a gap of at most {EPSILON}, in 9 runs of 10",
-        ["state", "ours, no cap", *COMPARED],
-        (
-            [state, _uncapped(found[OURS]), *(_cost(found.get(m)) for m in COMPARED)]
-            for state, found in measured.items()
-        ),
+        "Each peer tuned, with the shots of our default run: successes (median gap)",
+        ["state", "shots", *duel, *PEERS],
+        map(equal_row, states),
+    )
+    spsas = (f"{s.shots:,} shots in {s.jobs} jobs" for s in (PUBLISHED, PUBLISHED_LOCAL))
+    print_table(
+        "Each peer at its defaults. SPSA takes {}, and its variant {}".format(*spsas),
+        ["state", OURS, "short post-selection", "SPSA", "local-cost SPSA", FULL],
+        map(default_row, states),
     )
     print_table(
-        f"Runs with a gap of at most {EPSILON}, at equal shots",
-        ["state", "budget", *COMPARED],
-        (_equal_shots(state, found) for state, found in measured.items()),
+        "Under a cap: successes (median gap)",
+        ["state", "max_shots", *duel],
+        (capped_row(state, cap) for state, plan in states.items() for cap in plan.caps),
     )
-    rivals = {8: (PUBLISHED, SPSA_GAINS, SPSA), 18: (LOCAL_GAINS, LOCAL)}
-    print_table(
-        "How many times more shots and jobs SPSA needs",
-        ["state", "method", "shots (jobs)", "× our shots", "× our jobs"],
-        (
-            _ratios(state, method, measured[state])
-            for n, methods in rivals.items()
-            for state in (f"ghz {n}", f"w {n}")
-            for method in methods
-            if method in measured.get(state, {})
-        ),
-    )
+    return {
+        state: [*(capped(state, cap) for cap in plan.caps), free(state)]
+        for state, plan in states.items()
+    }
 
 
-def _uncapped(curve: list[Point]) -> str:
-    (point,) = (point for point in curve if point.budget is None)
-    return f"{point.successes}/{point.runs} at {point.shots:,} ({point.jobs})"
+def tune_peers(state: str, plan: Plan) -> None:
+    """Tune each peer at each budget, on seeds that no comparison uses."""
+    some = list(problems(state, 0, TUNING_STATES).values())
+    for name, method in tuning.METHODS.items():
+        for budget in (plan.typical, *plan.caps[::-1]):
+            stored = {key[1:]: row for key, row in tuning.load().items() if key[0] == name}
+            # It begins with what served this state at the nearest budgets, or else its namesakes.
+            kin = [key for key in stored if key[0] == state]
+            kin = kin or [key for key in stored if key[0].split()[0] == state.split()[0]]
+            kin.sort(key=lambda key, budget=budget: abs(math.log(key[1] / budget)))
+            values = tuning.tune(method, some, budget, plan.generations, map(stored.get, kin[:2]))
+            tuning.store(name, state, budget, values)
 
 
-def _cost(curve: list[Point] | None) -> str:
-    if curve is None:
-        return "not run"
-    if point := needed(curve):
-        return f"{crossing(curve):,} ({point.jobs:,})"
-    if not curve[0].shots and not curve[0].successes:
-        return f"never: gap {curve[0].gap:.2g}"
-    best = max((point for point in curve if point.shots), key=lambda p: (p.rate, p.shots))
-    return f"{best.successes}/{best.runs} at {best.shots:,}"
-
-
-def _equal_shots(state: str, found: dict[str, list[Point]]) -> list[object]:
-    """All methods at the least budget at which any of them succeeds."""
-    points = [p for method in COMPARED for p in found.get(method, ()) if p.budget]
-    budget = min((p.budget for p in points if p.rate >= SUCCESS_RATE), default=curves.MOST)
-    cells = []
-    for method in COMPARED:
-        capped = [point for point in found.get(method, ()) if point.budget]
-        nearest = min(capped, key=lambda p: abs(math.log(p.budget / budget)), default=None)
-        if nearest is None:
-            cells.append("not run")
-        else:
-            elsewhere = "" if nearest.budget == budget else f" at {nearest.budget:,}"
-            cells.append(f"{nearest.successes}/{nearest.runs}{elsewhere}")
-    return [state, budget, *cells]
-
-
-def _ratios(state: str, method: str, found: dict[str, list[Point]]) -> list[object]:
-    ours, theirs = needed(found[OURS]), needed(found[method])
-    if ours is None:
-        return [state, method, _cost(found[method]), "we fail", "we fail"]
-    if theirs is None:
-        shots = f"> {found[method][-1].shots / crossing(found[OURS]):,.0f}"
-        return [state, method, _cost(found[method]), shots, ""]
-    shots = crossing(found[method]) / crossing(found[OURS])
-    ratios = f"{shots:,.1f}", f"{theirs.jobs / ours.jobs:,.0f}"
-    return [state, method, _cost(found[method]), *ratios]
-
-
-def draw(measured: dict[str, dict[str, list[Point]]]) -> None:
+def draw(measured: dict[str, list[dict[str, Score]]]) -> None:
     import matplotlib.pyplot as plt
 
     styles = {
-        OURS: ("#0072B2", "o"),
-        SPSA: ("#D55E00", "s"),
-        LOCAL: ("#E69F00", "^"),
-        MARGINALS: ("#777777", "x"),
+        OURS: ("#0072B2", "o", "ours (rightmost: no cap)"),
+        "post-selected": ("#009E73", "D", "post-selected tomography"),
+        "post-selected, 4 jobs": ("#7FCEB9", "d", "the same in 4 jobs"),
+        "SPSA": ("#D55E00", "s", "SPSA"),
+        "local-cost SPSA": ("#E69F00", "^", "local-cost SPSA"),
+        FULL: ("#CC79A7", "v", FULL),
     }
     figure, axes = plt.subplots(
-        1, len(PLOTTED), figsize=(10.5, 3.8), sharey=True, layout="constrained"
+        1, len(PLOTTED), figsize=(10, 3.4), sharey=True, layout="constrained"
     )
-    for ax, state in zip(axes, PLOTTED, strict=True):
-        ax.axhline(EPSILON, color="0.8", linewidth=1)
-        for row, (method, (colour, marker)) in enumerate(styles.items()):
-            curve = measured[state][method]
-            points = [point for point in curve if point.shots]
-            x, y = [point.shots for point in points], [point.gap for point in points]
-            ax.loglog(x, y, color=colour, marker=marker, markersize=4, label=method)
-            if method == MARGINALS and curve[0].gap > EPSILON:
-                ax.axhline(curve[0].gap, color=colour, linestyle=":", linewidth=1)
-            if point := needed(curve):
-                text = f"{crossing(curve):,} shots, {point.jobs:,} jobs"
-                ax.text(0.03, 0.17 - 0.07 * row, text, color=colour, transform=ax.transAxes)
-        name, n = state.split()
-        ax.set(title=f"{name if name == 'trap' else name.upper()}, {n} qubits", xlabel="shots")
-        ax.set(xlim=(2e3, 3e7), ylim=(3e-4, 1.3))
+    for ax, (state, title) in zip(axes, PLOTTED.items(), strict=True):
+        budgets = [*STATES[state].caps, measured[state][-1][OURS].shots]
+        for name, (colour, marker, label) in styles.items():
+            rates = [
+                100 * np.mean(s[name].solved) if name in s else np.nan for s in measured[state]
+            ]
+            layer = 3 if name == OURS else 2
+            ax.semilogx(budgets, rates, color=colour, marker=marker, label=label, zorder=layer)
+        ax.set(title=title, xlabel="shots", ylim=(-4, 104))
+        ax.set_xticks(budgets, [f"{float(f'{budget:.2g}'):,.0f}" for budget in budgets])
+        ax.minorticks_off()
         ax.spines[["top", "right"]].set_visible(False)
-    axes[0].set_ylabel("gap to the optimum (9 runs in 10)")
+    axes[0].set_ylabel("runs within 0.02 of the optimum (%)")
     handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(styles), frameon=False)
     figure.savefig(PLOT, dpi=130)
 
 
-def main(quick: bool, states: list[str] = STATES, *, baselines: bool = False) -> None:
+def main(quick: bool, states: tuple[str, ...] = tuple(STATES)) -> None:
     if quick:
-        report({"ghz 4": curves.load()["ghz 4"] | {OURS: curves.ours("ghz", 4, 2)}})
+        compare({"ordinary 8": replace(STATES["ordinary 8"], runs=1, caps=(3000,))})
         return
-    if baselines:
-        measure_baselines(states)
-    measure_ours(states)
-    stored = curves.load()
-    report({state: stored[state] for state in STATES})
-    draw(stored)
+    measured = compare({state: STATES[state] for state in states})
+    if PLOTTED.keys() <= measured.keys():
+        draw(measured)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one small case; writes nothing")
-    parser.add_argument("--baselines", action="store_true", help="tune and measure them again")
+    parser.add_argument("--tune", action="store_true", help="tune the peers further, and stop")
     parser.add_argument(
-        "--states",
-        nargs="*",
-        default=STATES,
-        choices=STATES,
-        metavar="STATE",
-        help='measure only these, such as "ghz 8"; with none, report the stored figures',
+        "--states", nargs="+", default=STATES, choices=STATES, metavar="STATE", help='such as "w 8"'
     )
     arguments = parser.parse_args()
-    main(arguments.quick, arguments.states, baselines=arguments.baselines)
+    if arguments.tune:
+        for chosen in arguments.states:
+            tune_peers(chosen, STATES[chosen])
+    else:
+        main(arguments.quick, tuple(arguments.states))

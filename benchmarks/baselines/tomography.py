@@ -1,37 +1,92 @@
 """Tomography of each qubit, and of the whole state."""
 
+import functools
+
 import numpy as np
-from qiskit_aer import AerSimulator
 
-from benchmarks.fast_sampler import flatten, sample_chain
-from benchmarks.harness import Case
-from qiskit_productlearn.known_states.closest import closest_product_state
-from qiskit_productlearn.states.qubits import PAULI_BASES, from_bloch, orthogonal
+from benchmarks.baselines.problems import Problem
+from qiskit_productlearn.states.qubits import (
+    PAULI_BASES,
+    PAULIS,
+    from_bloch,
+    orthogonal,
+    random_vectors,
+)
+
+# Beyond this the 3ⁿ settings outnumber the shots of a default run.
+MOST_QUBITS = 8
+# The shots that qiskit-experiments gives each setting on Aer.
+DEFAULT_SHOTS = 4096
+STARTS, SWEEPS = 32, 20
+# Row 2·axis + outcome: the bra of that outcome, and its share of the linear-inversion estimate.
+BRAS = np.stack([PAULI_BASES, orthogonal(PAULI_BASES)], axis=1).conj().reshape(6, 2)
+DUALS = np.array([np.eye(2) / 6 + sign * pauli / 2 for pauli in PAULIS for sign in (1, -1)])
 
 
-def single_qubit_tomography(case: Case, shots: int, rng: np.random.Generator) -> np.ndarray:
+def marginal_tops(problem: Problem, shots: int, rng: np.random.Generator) -> np.ndarray:
     """The top eigenvector of each qubit's marginal, from ``shots`` shots in each of X, Y and Z."""
-    rotations = np.stack([PAULI_BASES, orthogonal(PAULI_BASES)], axis=1).conj()
-    bits = np.empty((case.n, 3 * shots), dtype=bool)
-    sample_chain(*flatten(case.tensors), rotations[:, None].repeat(case.n, 1), shots, rng, bits)
-    return from_bloch(1 - 2 * bits.reshape(case.n, 3, shots).mean(axis=2))
+    bits = problem.measure(rng, PAULI_BASES[:, None].repeat(problem.n, 1), shots)
+    return from_bloch(1 - 2 * bits.mean(axis=1).T)
 
 
-def exact_marginal_tops(case: Case) -> np.ndarray:
-    """What single-qubit tomography tends to with unlimited shots."""
-    left, tops = np.ones((1, 1)), []
-    for tensor in case.tensors:
-        joint = np.einsum("ab,aic,bjd->ijcd", left, tensor, tensor.conj(), optimize=True)
-        tops.append(np.linalg.eigh(np.einsum("ijcc->ij", joint))[1][:, -1])
-        left = np.einsum("iicd->cd", joint)
-    return np.array(tops)
+def pauli_counts(problem: Problem, shots: int, rng: np.random.Generator) -> np.ndarray:
+    """(3ⁿ, 2ⁿ) counts of all Pauli settings. Qubit 0 is the leading digit of both indices."""
+    n, amplitudes = problem.n, np.ones((1, 1))
+    for tensor in problem.tensors:
+        amplitudes = np.tensordot(amplitudes, BRAS @ tensor, 1).reshape(-1, tensor.shape[2])
+    chances = _gathered(abs(amplitudes.reshape((3, 2) * n)) ** 2)
+    return rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
 
 
-def full_tomography(case: Case, shots: int, rng: np.random.Generator) -> np.ndarray:
-    """The best product state of qiskit-experiments' estimate, from ``shots`` in 3ⁿ bases on Aer."""
-    from qiskit_experiments.library import StateTomography
+def _gathered(array: np.ndarray) -> np.ndarray:
+    """The matrix whose rows are the even axes."""
+    rows = int(np.prod(array.shape[::2]))
+    return array.transpose(*range(0, array.ndim, 2), *range(1, array.ndim, 2)).reshape(rows, -1)
 
-    simulator = AerSimulator(seed_simulator=int(rng.integers(2**62)))
-    data = StateTomography(case.circuit).run(simulator, shots=shots).block_for_results()
-    estimate = data.analysis_results("state", dataframe=True).iloc[0].value
-    return closest_product_state(estimate, seed=rng).state.vectors
+
+def estimate(counts: np.ndarray) -> np.ndarray:
+    """Rows with ρ = Σ |row⟩⟨row|, the heaviest first: ``StateTomography``'s default estimate.
+
+    That is linear inversion, then the nearest positive matrix of unit trace.
+    """
+    n = counts.shape[1].bit_length() - 1
+    array = (counts / counts.sum(axis=1, keepdims=True)).reshape((3,) * n + (2,) * n)
+    array = array.transpose(np.arange(2 * n).reshape(2, n).T.ravel())
+    for _ in range(n):
+        array = array.reshape(6, -1).T @ DUALS.reshape(6, 4)
+    values, vectors = np.linalg.eigh(_gathered(array.reshape((2,) * 2 * n)))
+    values, vectors = values[::-1], vectors.T[::-1]
+    values = values - np.max((values.cumsum() - 1) / np.arange(1, 2**n + 1))
+    return np.sqrt(values[values > 0, None]) * vectors[values > 0]
+
+
+def best_product(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Set each qubit in turn to its best state under Σ |row⟩⟨row|, from random starts."""
+    n = rows.shape[1].bit_length() - 1
+    states = random_vectors(rng, STARTS, n, 2)
+
+    def kron(left, right):
+        return (left[:, :, None] * right[:, None]).reshape(STARTS, -1)
+
+    for _ in range(SWEEPS):
+        reduced = rows[None]
+        for site in range(n):
+            rest = functools.reduce(kron, states.swapaxes(0, 1)[site + 1 :], np.ones((STARTS, 1)))
+            reduced = reduced.reshape(len(reduced), 2 * len(rows), -1)
+            field = (reduced @ rest.conj()[..., None]).reshape(STARTS, -1, 2)
+            values, tops = np.linalg.eigh(field.swapaxes(1, 2) @ field.conj())
+            states[:, site] = tops[..., 1]
+            bras = states[:, None, None, site].conj()
+            reduced = bras @ reduced.reshape(len(reduced), len(rows), 2, -1)
+    return states[values[:, 1].argmax()]
+
+
+def full_tomography(
+    problem: Problem, shots: int, rng: np.random.Generator, *, pure: bool = False
+) -> np.ndarray:
+    """The best product state of the estimate from ``shots`` shots a setting.
+
+    With ``pure``, of its top eigenvector, which is better for a state that is known to be pure.
+    """
+    rows = estimate(pauli_counts(problem, shots, rng))
+    return best_product(rows[:1] if pure else rows, rng)
