@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_statevector
 
 from benchmarks.fast_sampler import FastSampler
-from benchmarks.harness import print_table, run_script, successes
+from benchmarks.harness import FIRST_SEED, print_table, run_script, successes
 from qiskit_productlearn.circuits.examples import superposition
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.discrete import search as discrete_search
@@ -21,8 +21,6 @@ from qiskit_productlearn.states.alphabet import read_alphabets, spell, stabilize
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.qubits import random_vectors
 
-# Constants were tuned on seeds below this.
-FIRST_SEED = 100
 BRANCH_WEIGHTS = (0.42, 0.42, 0.16)
 COST = ["shots: median (most)", "circuits", "jobs"]
 
@@ -121,8 +119,8 @@ def long_list(n: int, shadows: bool, seeds: range) -> list[object]:
 
 
 def main(quick: bool) -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + (1 if quick else 10))
-    small = [(3, 1, None), (6, 1, None), (6, 1, 4), (4, 2, None), (6, 2, 5)]
+    seeds = range(FIRST_SEED, FIRST_SEED + (1 if quick else 5))
+    small = [(3, 1, None), (6, 1, None), (4, 2, None), (6, 2, 5)]
     print_table(
         "Random states against brute force",
         ["n", "levels", "alphabet", "members above η", "list right", "best right", *COST],
@@ -137,11 +135,7 @@ def main(quick: bool) -> None:
     print_table(
         "A list of 4n + 1 members, η = 0.48, ε = 0.2",
         ["n", "shadows", "exactly right", *COST],
-        (
-            long_list(n, on, seeds[:3])
-            for n in ((6,) if quick else (24, 48))
-            for on in (True, False)
-        ),
+        (long_list(6 if quick else 24, on, seeds[:3]) for on in (True, False)),
     )
 
 

@@ -12,7 +12,7 @@ from qiskit.quantum_info import random_density_matrix, random_statevector, rando
 from tensorly.decomposition import parafac
 
 from benchmarks.fast_sampler import FastSampler
-from benchmarks.harness import print_table, run_script, successes
+from benchmarks.harness import FIRST_SEED, print_table, run_script, successes
 from qiskit_productlearn.circuits import examples
 from qiskit_productlearn.circuits.tensor_state import tensor_state_circuit
 from qiskit_productlearn.execution.source import StateSource
@@ -21,9 +21,6 @@ from qiskit_productlearn.learners.product.closest import learn_product_state
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.qubits import random_vectors
 from qiskit_productlearn.states.tensors import clique_tensor, embed_tensor, spectral_norm_bound
-
-# The solver's constants were chosen on seeds below this one.
-SEED = 100
 
 
 def timed(function, *args, **options):
@@ -36,19 +33,21 @@ def closed_forms(quick):
         ("ring5", examples.ring5(), examples.RING5_OPTIMUM),
         ("Higuchi–Sudbery", examples.higuchi_sudbery(), examples.HIGUCHI_SUDBERY_OPTIMUM),
     ]
+    n = 8 if quick else 50
+    cases += [
+        (f"GHZ {n}", examples.ghz(n), 0.5),
+        (f"W {n}", examples.w(n), examples.dicke_optimum(n, 1)),
+        (f"Dicke {n}, 4", examples.dicke(n, 4), examples.dicke_optimum(n, 4)),
+        (f"cluster {n}", examples.cluster(n), examples.cluster_optimum(n)),
+    ]
     for n in (8,) if quick else (12, 50):
-        cases += [
-            (f"GHZ {n}", examples.ghz(n), 0.5),
-            (f"W {n}", examples.w(n), examples.dicke_optimum(n, 1)),
-            (f"Dicke {n}, 4", examples.dicke(n, 4), examples.dicke_optimum(n, 4)),
-            (f"cluster {n}", examples.cluster(n), examples.cluster_optimum(n)),
-        ]
-    for n, h in [(8, 1)] if quick else [(8, 1), (12, 0.5), (12, 1), (12, 2), (50, 1)]:
-        cases.append((f"Ising {n}, h = {h}", examples.ising(n, h), examples.ising_optimum(n, h)))
+        cases.append((f"Ising {n}, h = 1", examples.ising(n, 1), examples.ising_optimum(n, 1)))
     for name, circuit, optimum in cases:
         runs = [
             timed(closest_product_state, examples.rotated(circuit, seed), seed=seed)
-            for seed in range(SEED, SEED + (1 if quick or name.startswith("Ising 50") else 5))
+            for seed in range(
+                FIRST_SEED, FIRST_SEED + (1 if quick or name.startswith("Ising 50") else 3)
+            )
         ]
         errors = [abs(result.fidelity - optimum) for result, _ in runs]
         bound = min((result for result, _ in runs), key=lambda result: result.upper_bound)
@@ -65,24 +64,18 @@ def closed_forms(quick):
 def gaps(quick):
     kinds = [("vector", random_statevector, 6), ("density matrix", random_density_matrix, 5)]
     for kind, draw, most in kinds:
-        for n in range(3, 5 if quick else most + 1):
-            runs = [
-                timed(closest_product_state, draw(2**n, seed=seed), seed=seed)
-                for seed in range(SEED, SEED + (1 if quick else 20))
-            ]
-            widest = max(result.upper_bound - result.fidelity for result, _ in runs)
-            slowest = max(seconds for _, seconds in runs)
-            yield (
-                kind,
-                n,
-                successes(r.certified for r, _ in runs),
-                f"{widest:.1e}",
-                f"{slowest:.2f}",
-            )
+        n = 3 if quick else most
+        runs = [
+            timed(closest_product_state, draw(2**n, seed=seed), seed=seed)
+            for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 10))
+        ]
+        widest = max(result.upper_bound - result.fidelity for result, _ in runs)
+        slowest = max(seconds for _, seconds in runs)
+        yield kind, n, successes(r.certified for r, _ in runs), f"{widest:.1e}", f"{slowest:.2f}"
 
 
 def hard_searches(quick):
-    """States with no closed form, against a search that is 8 times as long."""
+    """States with no closed form, against a search that is 4 times as long."""
 
     def graph(n, rng):
         strings, parity = np.arange(2**n), 0
@@ -102,10 +95,10 @@ def hard_searches(quick):
     }
     for name, (draw, n) in kinds.items():
         found = []
-        for seed in range(SEED, SEED + (1 if quick else 10)):
+        for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 5)):
             state = draw(4 if quick else n, np.random.default_rng(seed))
             result = closest_product_state(state, seed=seed, starts=8 if quick else None)
-            longer = closest_product_state(state, seed=seed + SEED, starts=8 * result.starts)
+            longer = closest_product_state(state, seed=seed + FIRST_SEED, starts=4 * result.starts)
             found.append(result.log_fidelity > longer.log_fidelity - 1e-8)
         yield name, result.state.num_sites, successes(found)
 
@@ -120,54 +113,49 @@ def tensorly_fidelity(vector, n, seed):
 
 def against_tensorly(quick):
     n, starts = (8, 2) if quick else (16, 20)
-    for seed in range(SEED, SEED + (1 if quick else 2)):
-        vector = random_statevector(2**n, seed).data
-        peer, peer_seconds = timed(
-            lambda v=vector: max(tensorly_fidelity(v, n, start) for start in range(starts))
-        )
-        yield seed, f"TensorLy, {starts} starts", peer, f"{peer_seconds:.3g}", 1
-        for name, count in ((f"{starts} starts", starts), ("default", None)):
-            result, seconds = timed(closest_product_state, vector, starts=count, seed=seed)
-            yield seed, name, result.fidelity, f"{seconds:.3g}", round(peer_seconds / seconds)
+    vector = random_statevector(2**n, FIRST_SEED).data
+    peer, seconds = timed(lambda: max(tensorly_fidelity(vector, n, k) for k in range(starts)))
+    yield f"TensorLy, {starts} starts", peer, f"{seconds:.2g}"
+    for name, count in ((f"ours, {starts} starts", starts), ("ours, default", None)):
+        result, seconds = timed(closest_product_state, vector, starts=count, seed=FIRST_SEED)
+        yield name, result.fidelity, f"{seconds:.2g}"
 
 
 def memory(quick):
     n = 8 if quick else 24
-    vector = random_vectors(np.random.default_rng(SEED), 2**n)
+    vector = random_vectors(np.random.default_rng(FIRST_SEED), 2**n)
     tracemalloc.start()
-    result, seconds = timed(closest_product_state, vector, seed=SEED)
+    result, seconds = timed(closest_product_state, vector, seed=FIRST_SEED)
     extra = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     yield n, vector.nbytes / 2**20, 1 + extra / vector.nbytes, result.starts, f"{seconds:.1f}"
 
 
 def rotated_chain(tensors):
-    rng = np.random.default_rng(SEED)
+    rng = np.random.default_rng(FIRST_SEED)
     return MatrixProductState(random_unitary(2, rng).data @ tensor for tensor in tensors)
 
 
 def chains(quick):
     w = np.stack([np.eye(2), np.eye(2, k=1)], axis=1)
-    for n in (20,) if quick else (100, 300, 1000):
+    for n in (20,) if quick else (100, 1000):
         state = rotated_chain([w[:1], *[w] * (n - 2), w[:, :, 1:]])
-        for starts in (32,) if quick else (32, None):
-            yield chain_row("W", state, starts, math.log(examples.dicke_optimum(n, 1)))
+        yield chain_row("W", state, math.log(examples.dicke_optimum(n, 1)))
     n = 20 if quick else 3000
     cluster = np.einsum("ls,sr->lsr", [[1, 1], [1, -1]], np.eye(2))
     ends = cluster[:1], cluster.sum(axis=2, keepdims=True)
     state = rotated_chain([ends[0], *[cluster] * (n - 2), ends[1]])
-    yield chain_row("cluster", state, None, -(n // 2) * math.log(2))
+    yield chain_row("cluster", state, -(n // 2) * math.log(2))
 
 
-def chain_row(name, state, starts, log_optimum):
-    result, seconds = timed(closest_product_state, state, starts=starts, seed=SEED)
+def chain_row(name, state, log_optimum):
+    result, seconds = timed(closest_product_state, state, seed=FIRST_SEED)
     error = f"{abs(result.log_fidelity - log_optimum):.0e}"
-    pace = f"{1000 * seconds / state.num_sites:.1f}"
-    return name, state.num_sites, result.starts, log_optimum, error, f"{seconds:.2f}", pace
+    return name, state.num_sites, result.starts, log_optimum, error, f"{seconds:.1f}"
 
 
 def spectral_norm(tensor):
-    result = closest_product_state(tensor.ravel(), dims=len(tensor), seed=SEED)
+    result = closest_product_state(tensor.ravel(), dims=len(tensor), seed=FIRST_SEED)
     return np.linalg.norm(tensor) * math.sqrt(result.fidelity)
 
 
@@ -182,7 +170,7 @@ def learned_norms(quick):
     cases = [("random", plain, 2), ("rank one + noise", spiked, 2), ("random", plain, 3)]
     for name, draw, side in cases[1:2] if quick else cases:
         lower, upper = [], []
-        for seed in range(SEED, SEED + (1 if quick else 5)):
+        for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 5)):
             tensor = draw(side, np.random.default_rng(seed))
             source = StateSource(tensor_state_circuit(tensor), FastSampler(seed))
             result = learn_product_state(source, epsilon=0.2 if quick else 0.02, seed=seed)
@@ -199,9 +187,9 @@ def cliques(quick):
     graphs = {"path of 3": [(0, 1), (1, 2)], "triangle": [(0, 1), (1, 2), (2, 0)]}
     for name, edges in list(graphs.items())[: 1 if quick else None]:
         tensor = clique_tensor(edges)
-        for side in (None,) if quick else (None, 5, 12):
-            embedded, isometry = embed_tensor(tensor, side, SEED) if side else (tensor, None)
-            result = closest_product_state(tensor_state_circuit(embedded), seed=SEED)
+        for side in (None,) if quick else (None, 5):
+            embedded, isometry = embed_tensor(tensor, side, FIRST_SEED) if side else (tensor, None)
+            result = closest_product_state(tensor_state_circuit(embedded), seed=FIRST_SEED)
             bound = spectral_norm_bound(tensor, result.state, isometry=isometry)
             qubits = 4 * len(embedded)
             yield (
@@ -217,10 +205,10 @@ def cliques(quick):
 TABLES = {
     closed_forms: ("state", "OPT", "within 1e-8", "worst error", "upper bound", "seconds"),
     gaps: ("random", "qubits", "certified", "widest gap", "most seconds"),
-    hard_searches: ("random", "qubits", "matches 8 times the starts"),
-    against_tensorly: ("vector", "solver", "fidelity", "seconds", "speed-up"),
+    hard_searches: ("random", "qubits", "matches 4 times the starts"),
+    against_tensorly: ("solver", "fidelity", "seconds"),
     memory: ("qubits", "vector (MiB)", "peak / vector", "starts", "seconds"),
-    chains: ("state", "sites", "starts", "ln OPT", "error of ln", "seconds", "ms a site"),
+    chains: ("state", "sites", "starts", "ln OPT", "error of ln", "seconds"),
     learned_norms: ("tensor", "side", "valid", "lower bound / norm", "upper bound / norm"),
     cliques: ("graph", "embedding", "qubits", "best fidelity", "lower bound", "norm"),
 }

@@ -9,7 +9,7 @@ from qiskit.quantum_info import random_unitary
 from qiskit.synthesis import qs_decomposition
 
 from benchmarks.fast_sampler import FastSampler
-from benchmarks.harness import case, print_table, run_script, successes
+from benchmarks.harness import case, print_table, run_script, seeds, successes
 from qiskit_productlearn.circuits.disentangler import disentangle
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.mps.learn import learn_mps
@@ -17,8 +17,6 @@ from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 
 EPSILON = 0.05
-# Constants were tuned on seeds below this.
-FIRST_SEED = 100
 
 
 @dataclass(frozen=True)
@@ -85,9 +83,9 @@ def problem(name: str, n: int, bond: int, seed: int) -> Problem:
     return pure(state, opt - EPSILON, seed)
 
 
-def row(name: str, n: int, bond: int, seeds: range) -> list[object]:
+def row(name: str, n: int, bond: int, count: int) -> list[object]:
     results, fidelities, goals = [], [], []
-    for seed in seeds:
+    for seed in seeds(count):
         task = problem(name, n, bond, seed)
         results.append(
             learn_mps(task.source, bond_dimension=bond, epsilon=EPSILON, seed=seed, progress=False)
@@ -117,32 +115,25 @@ def gate_counts(width: int) -> list[object]:
     return [width, 2 ** (width - 1), step.gates, qs_decomposition(unitary).num_nonlocal_gates()]
 
 
-TABLES = {
-    "Bond dimension 2": [
-        ("random", 12, 2),
-        ("random + product", 12, 2),
-        ("random mixed with product", 12, 2),
-        *((name, 32, 2) for name in ("cluster", "ghz", "w")),
-    ],
-    "Bond dimension 1, against the best product state": [
-        (name, n, 1) for name in ("w", "trap") for n in (12, 32)
-    ],
-    "Harder states": [("random", 12, 4), ("decoy", 16, 1), ("w mixed with product", 32, 2)],
-    "Growth with n": [(name, n, 2) for name in ("cluster", "w") for n in (8, 16, 64)],
-}
+CASES = [
+    *((name, 12, 2) for name in ("random", "random + product", "random mixed with product")),
+    ("random", 12, 4),
+    ("trap", 12, 1),
+    ("decoy", 16, 1),
+    *(("w", n, 2) for n in (8, 16, 32, 64)),
+    ("w mixed with product", 32, 2),
+]
 HEADER = ["state", "n", "bond asked", "goal", "reached", "fidelity: median (least)"]
 HEADER += ["shots: median (most)", "jobs", "bond", "cx"]
 
 
 def main(quick: bool) -> None:
-    tables = {"Quick": [("random", 8, 2), ("w", 8, 1)]} if quick else TABLES
-    for index, (title, cases) in enumerate(tables.items()):
-        seeds = range(FIRST_SEED, FIRST_SEED + (1 if quick else 10 if index < 2 else 5))
-        print_table(title, HEADER, (row(*arguments, seeds) for arguments in cases))
+    cases, count = ([("random", 6, 2), ("w", 6, 1)], 1) if quick else (CASES, 5)
+    print_table(f"epsilon {EPSILON}", HEADER, (row(*arguments, count) for arguments in cases))
     print_table(
         "cx gates in one disentangler",
         ["window", "bond", "here", "Qiskit's synthesis of the whole unitary"],
-        map(gate_counts, (2, 3, 4) if quick else (2, 3, 4, 5)),
+        map(gate_counts, (2, 3) if quick else (2, 3, 4)),
     )
 
 

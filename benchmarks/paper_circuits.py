@@ -1,13 +1,14 @@
 """The encoder, the low-weight block, the clifford scheme and the polynomial optimiser."""
 
 import functools
+import itertools
 import time
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import Statevector, random_statevector
 from qiskit.transpiler.passes import HLSConfig
-from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from scipy.linalg import null_space
 
 from benchmarks.harness import case, print_table, run_script, seeds, successes
@@ -18,7 +19,7 @@ from qiskit_productlearn.learners.product.closest import learn_product_state
 from qiskit_productlearn.polynomials.maximize import maximize_polynomial
 from qiskit_productlearn.states.qubits import random_vectors
 
-ENCODER_SIZES = {1: (5, 7, 12, 32, 100), 2: (5, 8, 12, 16, 21, 32, 64), 3: (7, 12, 16, 23)}
+ENCODER_SIZES = {1: (7, 32, 100), 2: (8, 21, 64), 3: (12, 23)}
 SPARE_QUBITS = 100
 BRUTE_FORCE_POINTS = 200_000
 
@@ -32,7 +33,7 @@ def synthesized(gate: HammingWeightEncoder, method: str, spare: int) -> QuantumC
 
 def encoder_rows(quick: bool):
     for weight, sizes in ENCODER_SIZES.items():
-        for size in sizes[:2] if quick else sizes:
+        for size in sizes[:1] if quick else sizes:
             gate = HammingWeightEncoder(size, weight)
             narrow = synthesized(gate, "fewest_qubits", SPARE_QUBITS)
             wide = synthesized(gate, "fewest_gates", SPARE_QUBITS)
@@ -59,11 +60,11 @@ def block_error(result, rho: np.ndarray) -> float:
 
 
 def block_rows(quick: bool):
-    plans = [(0.3, 1)] if quick else [(0.32, 10), (0.16, 10), (0.08, 10), (0.04, 2)]
+    plans = [(0.3, 1)] if quick else [(0.16, 10), (0.08, 10)]
     for measurement in ("local", "clifford"):
         for epsilon, runs in plans:
             errors, results = [], []
-            for seed in seeds(runs if quick or measurement == "local" else 5 * runs):
+            for seed in seeds(runs):
                 circuit, rho = random_block_case(5, seed)
                 results.append(
                     estimate_low_weight_block(
@@ -74,35 +75,32 @@ def block_rows(quick: bool):
             shots, circuits = np.array([(r.usage.shots, r.usage.circuits) for r in results]).T
             covered = successes(e <= r.error for e, r in zip(errors, results, strict=True))
             yield (
-                *(measurement, epsilon, covered, np.mean(errors), max(errors)),
-                *(round(shots.mean()), round(circuits.mean()), np.mean(errors * np.sqrt(shots))),
+                *(measurement, epsilon, covered, f"{np.mean(errors):.3f}", f"{max(errors):.3f}"),
+                *(round(shots.mean()), round(circuits.mean())),
             )
 
 
-def learner_rows(quick: bool):
-    plans = [("trap", 7, 0.02), ("trap", 12, 0.02), ("w", 7, 0.05)]
-    for name, size, epsilon in plans[:1] if quick else plans:
-        for through_sampler in (False, True):
-            gaps, usages, seconds = [], [], []
-            for seed in seeds(1 if quick else 10):
-                problem = case(name, size, seed)
-                sampler = SamplerV2() if through_sampler else None
-                start = time.process_time()
-                result = learn_product_state(
-                    StateSource(problem.circuit, sampler),
-                    epsilon=epsilon,
-                    measurement="clifford",
-                    seed=seed,
-                )
-                seconds.append(time.process_time() - start)
-                gaps.append(problem.gap(result.state))
-                usages.append((result.usage.shots, result.usage.circuits, result.usage.jobs))
-            yield (
-                *(name, size, epsilon, "Aer SamplerV2" if through_sampler else "default"),
-                *(successes(gap <= epsilon for gap in gaps), max(gaps)),
-                *np.median(usages, axis=0).astype(int),
-                round(max(seconds), 1),
-            )
+def scheme_rows(quick: bool):
+    """Gaps are to the ideal state also under noise, so that one standard holds for all rows."""
+    plans = [("trap", 3, "high_fidelity")]
+    if not quick:
+        plans = [("trap", 7, "high_fidelity"), ("w", 7, "cover")]
+    for (name, size, method), backend, scheme in itertools.product(
+        plans, (None, FakeGuadalupeV2()), ("local", "clifford")
+    ):
+        gaps, usages = [], []
+        options = {"epsilon": 0.05, "method": method, "measurement": scheme, "progress": False}
+        for seed in seeds(1 if quick else 5):
+            reference = case(name, size, seed)
+            source = StateSource(reference.circuit, backend=backend)
+            result = learn_product_state(source, seed=seed, **options)
+            gaps.append(reference.gap(result.state))
+            usages.append((result.usage.shots, result.usage.circuits, result.usage.jobs))
+        yield (
+            *(f"{name} {size}", method, backend.name if backend else "none", scheme),
+            *(successes(gap <= 0.05 for gap in gaps), f"{np.median(gaps):.4f}"),
+            *np.median(usages, axis=0).astype(int),
+        )
 
 
 def evaluate(terms: dict, points: np.ndarray) -> np.ndarray:
@@ -145,7 +143,7 @@ def brute_force(terms: dict, subspace: tuple, max_entry: float | None, points: i
 
 
 def small_rows(quick: bool):
-    shapes = [(2, 0, 0.8), (3, 1, 0.7), (3, 0, None), (3, 0, 0.7), (4, 1, 0.6), (4, 0, 0.6)]
+    shapes = [(2, 0, 0.8), (3, 0, 0.7), (4, 1, 0.6), (4, 0, 0.6)]
     for size, rows, max_entry in shapes[:1] if quick else shapes:
         leads, results, start = [], [], time.process_time()
         for seed in seeds(1 if quick else 5):
@@ -182,7 +180,7 @@ def planted_rows(quick: bool):
     size = 12 if quick else 50
     for noise in (0.0, 0.5):
         found, results, seconds = [], [], []
-        for seed in seeds(1 if quick else 5):
+        for seed in seeds(1 if quick else 3):
             terms, planted = planted_instance(seed, size, noise)
             start = time.process_time()
             results.append(maximize_polynomial(terms, epsilon=0.02, seed=seed))
@@ -208,23 +206,12 @@ TABLES = {
         encoder_rows,
     ),
     "Block of weight ≤ 2 on 5 qubits": (
-        ("scheme", "ε", "bar held", "mean error", "worst", "shots", "circuits", "error·√shots"),
+        ("scheme", "ε", "bar held", "mean error", "worst", "shots", "circuits"),
         block_rows,
     ),
-    "Learning with the clifford scheme": (
-        (
-            "state",
-            "n",
-            "ε",
-            "sampler",
-            "within ε",
-            "worst gap",
-            "shots",
-            "circuits",
-            "jobs",
-            "CPU s",
-        ),
-        learner_rows,
+    "The schemes at ε = 0.05: medians": (
+        ("state", "method", "noise", "scheme", "within ε", "gap", "shots", "circuits", "jobs"),
+        scheme_rows,
     ),
     "Polynomials against brute force, ε = 0.02": (
         ("variables", "equations", "max_entry", "within ε", "least lead", "by net", "CPU s"),

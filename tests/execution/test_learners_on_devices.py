@@ -1,12 +1,29 @@
+import math
+
 import pytest
+from qiskit.primitives import BaseSamplerV2
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Sampler
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from benchmarks.devices import CALLS, resuming, title
+from benchmarks.devices import CALLS, title
+from benchmarks.harness import case
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.learners.cost import estimate_cost
 from tests.support import Spy, chain
+
+
+class Limited(BaseSamplerV2):
+    """Stops the run when it is about to submit one more job than ``allowed``."""
+
+    def __init__(self, allowed):
+        self.sampler, self.allowed, self.jobs = SamplerV2(seed=0), allowed, 0
+
+    def run(self, pubs, *, shots=None):
+        if self.jobs == self.allowed:
+            raise KeyboardInterrupt
+        self.jobs += 1
+        return self.sampler.run(pubs, shots=shots)
 
 
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: title(*call))
@@ -30,7 +47,17 @@ def test_learner_runs_through_the_runtime_sampler():
 
 
 @pytest.mark.parametrize("call", CALLS[:2] + CALLS[4:], ids=lambda call: title(*call))
-def test_learner_resumes_at_every_job(call):
-    ((_, needed, submitted, same, _),) = resuming([call], 2)
-    assert same
-    assert submitted == needed
+def test_learner_resumes_at_every_job(call, tmp_path):
+    (learner, options), circuit = call, case("trap", 2).circuit
+    whole = learner(StateSource(circuit, Limited(math.inf)), seed=0, **options)
+    result, seed, submitted = None, 0, 0
+    while result is None:
+        sampler = Limited(1)
+        source = StateSource(circuit, sampler, checkpoint=tmp_path / "run")
+        try:
+            result = learner(source, seed=seed, **options)
+        except KeyboardInterrupt:
+            seed = None
+        submitted += sampler.jobs
+    assert result.to_json() == whole.to_json()
+    assert submitted == whole.usage.jobs
