@@ -90,6 +90,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "max_jobs": _flag(count, "N", "a hard cap on the rounds of jobs, 2 or more"),
     "coupling": _flag(pairs, "PAIRS", "the qubits that are neighbours, such as 0-1,1-2,1-3"),
     "target": _flag(str, "FILE", "the pure state that was meant, as a circuit or a vector"),
+    "align": {"action": "store_true", "help": "turn each qubit of the target to fit the state"},
     "search": {
         "action": argparse.BooleanOptionalAction,
         "help": "learn a product state for the upper end (default: if cheap and likely to help)",

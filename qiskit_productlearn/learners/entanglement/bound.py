@@ -11,6 +11,7 @@ from qiskit_productlearn.execution.platforms.circuit import CircuitPlatform
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.known_states.inputs import KnownState
 from qiskit_productlearn.learners.driver import Callback, Seed
+from qiskit_productlearn.learners.entanglement.align import Alignment, TurnedDesign, turned
 from qiskit_productlearn.learners.entanglement.measure import CEILING, MAX_JOBS, Measurement
 from qiskit_productlearn.learners.entanglement.recorded import bound_recorded
 from qiskit_productlearn.learners.entanglement.result import EntanglementResult, Witness, conclude
@@ -41,6 +42,7 @@ def bound_entanglement(
     *,
     target: KnownState | None = None,
     epsilon: float = DEFAULT_EPSILON,
+    align: bool = False,
     search: bool | None = None,
     delta: float = 0.01,
     seed: Seed = None,
@@ -63,6 +65,9 @@ def bound_entanglement(
             ``MatrixProductState``. By default it is the source's circuit without noise, and for
             recorded shots a state fitted to part of them.
         epsilon: The accuracy of ``target_fidelity``.
+        align: Spend one more job to turn each qubit of the target towards the measured state.
+            That recovers what coherent single-qubit errors cost, and loses no rigour.
+            ``target_fidelity`` is then that of the turned target.
         search: Whether to run :func:`learn_product_state` for a lower upper end than the target's
             closest product state gives. By default it runs if it is cheap and the state turns
             out to be far from the target.
@@ -70,6 +75,8 @@ def bound_entanglement(
     """
     if not (search is None or isinstance(search, bool | np.bool_)):
         raise TypeError(f"search must be True, False or None, got {search!r}")
+    if not isinstance(align, bool | np.bool_):
+        raise TypeError(f"align must be True or False, got {align!r}")
     size, platform = source.num_qubits, source._platform
     meant = _own_target(source) if target is None else sized_target(target, size)
     measurement = Measurement(meant.design(), epsilon, delta)
@@ -83,6 +90,13 @@ def bound_entanglement(
         CEILING * typical.shots, CEILING * typical.shots // least, MAX_JOBS
     )
 
+    alignment = Alignment.of(meant) if align else None
+    if alignment is not None:
+        typical, ceiling = (
+            typical + alignment.cost(least),
+            ceiling and ceiling + alignment.cost(least),
+        )
+
     finder = vars(learn_product_state)["_prepare"](source, epsilon=epsilon, delta=delta)[1]
     if search or (search is None and finder.typical.shots <= SEARCH_COST * typical.shots):
         ceiling = ceiling and finder.ceiling and ceiling + finder.ceiling + typical
@@ -92,9 +106,13 @@ def bound_entanglement(
     # Solved only for a run, and not for a cost estimate or a refusal.
     witness = functools.cache(lambda: Witness.of(meant))
     return Task(
-        lambda run: _plan(run, witness(), measurement, finder, bool(search)),
+        lambda run: _plan(run, witness(), measurement, alignment, finder, bool(search)),
         typical,
-        {"target": None if target is None else meant.signature(), "search": search and True},
+        {
+            "target": None if target is None else meant.signature(),
+            "align": True if align else None,
+            "search": None if search is None else bool(search),
+        },
         ceiling=None if source.mitigate_readout else ceiling,
         refusal=None if source.max_shots else _refusal(measurement, size),
     )
@@ -127,13 +145,21 @@ def _plan(
     run: Run,
     witness: Witness,
     measurement: Measurement,
+    alignment: Alignment | None,
     finder: Task[ProductStateResult] | None,
     always: bool,
 ) -> Planner[EntanglementResult]:
     state, epsilon = witness.state, measurement.epsilon
+    notes = []
+    if alignment is not None and measurement.design is not None:
+        unitaries = yield from alignment.plan(run, measurement.design)
+        state = ProductState(turned(unitaries, state.vectors))
+        measurement = replace(measurement, design=TurnedDesign(measurement.design, unitaries))
+        angle = 2 * np.arccos(min(1, abs(unitaries[:, 0, 0].real).min()))
+        notes.append(f"The target's qubits were turned by up to {angle:.2g} rad to fit the state.")
     fidelity, product = yield from measurement.plan(run, state.vectors, witness.reached)
 
-    reason, notes = "converged", []
+    reason = "converged"
     if fidelity.error > epsilon:
         own = run.budget.under_ceiling or not (run.budget.cut_short or measurement.design is None)
         reason = "ceiling" if own else "max_shots"

@@ -63,6 +63,10 @@ class Target(ABC):
         """The unit vector of a small target, with qubit 0 as the lowest bit."""
 
     @abstractmethod
+    def chain(self) -> tuple[Sequence[np.ndarray], np.ndarray]:
+        """Right-canonical tensors, and the site of each qubit. A ``ValueError`` if too large."""
+
+    @abstractmethod
     def _marks(self) -> np.ndarray:
         """Numbers that tell targets apart, and depend on no gauge."""
 
@@ -91,6 +95,15 @@ class GraphTarget(Target):
 
     def vector(self) -> np.ndarray:
         return self._graph.to_vector()
+
+    def chain(self) -> tuple[Sequence[np.ndarray], np.ndarray]:
+        circuit = QuantumCircuit(self.num_qubits)
+        circuit.h(circuit.qubits)
+        for first, second in np.argwhere(np.triu(self._graph.adjacency)).tolist():
+            circuit.cz(first, second)
+        tensors, order = KnownTarget(known_state(circuit)).chain()
+        frames = self._graph.frames[np.argsort(order)]
+        return [frame @ tensor for frame, tensor in zip(frames, tensors, strict=True)], order
 
     def _marks(self) -> np.ndarray:
         axes = to_bloch(np.einsum("qij,aj->qai", self._graph.frames, PAULI_BASES))
@@ -144,6 +157,11 @@ class KnownTarget(Target):
         assert self.tensors is not None
         by_site = MatrixProductState(self.tensors).to_statevector().data
         return by_site.reshape((2,) * self.num_qubits).T.transpose(self._order).T.ravel()
+
+    def chain(self) -> tuple[Sequence[np.ndarray], np.ndarray]:
+        if self.tensors is None:
+            raise ValueError(f"a vector of over {MAX_SPLIT_QUBITS} qubits is not made a chain")
+        return self.tensors, self._order
 
     def _marks(self) -> np.ndarray:
         probes = random_vectors(np.random.default_rng(0), self.num_qubits, 4, 2)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -6,6 +8,7 @@ from qiskit.quantum_info import Clifford, Statevector, random_statevector
 from qiskit_aer.noise import pauli_error
 
 from benchmarks.entanglement import grid_cluster
+from benchmarks.fast_sampler import FastSampler
 from benchmarks.mixtures import Mixture, dephased_ghz, without_gates
 from qiskit_productlearn import (
     CheckpointError,
@@ -17,7 +20,7 @@ from qiskit_productlearn import (
     examples,
 )
 from qiskit_productlearn.learners.entanglement.target import read_target
-from tests.support import chain
+from tests.support import Spy, chain
 
 
 def holds(interval, value):
@@ -107,6 +110,34 @@ def test_a_state_far_from_its_target_gets_a_searched_upper_end():
     assert searched.entanglement_interval[0] == 0 < searched.entanglement_interval[1] < 0.06
 
 
+@pytest.mark.parametrize("circuit", [examples.ghz(8), examples.dicke(5, 2), chain(5)])
+def test_aligning_recovers_what_coherent_errors_cost(circuit):
+    size = circuit.num_qubits
+    target = QuantumCircuit(size).compose(circuit, np.roll(range(size), 2).tolist())
+    moved = target.copy()
+    for qubit in range(size):
+        moved.rz(0.25 + 0.6 * (qubit == 1), qubit)
+        moved.rx(0.3 * (-1) ** qubit, qubit)
+    device = Mixture([moved])
+    assert device.fidelity(target) < 0.87
+    result = bound_entanglement(device.source(0), target=target, align=True, seed=0)
+    assert result.target_fidelity > 0.96
+    assert result.rigorous
+    assert result.fidelity == pytest.approx(result.separable_limit, abs=0.05)
+
+
+def test_a_twirling_sampler_pays_for_whole_randomisations():
+    twirling = SimpleNamespace(
+        enable_gates=True, enable_measure=True, num_randomizations=32, shots_per_randomization=2
+    )
+    sampler = Spy(FastSampler(0), shots=lambda asked: 64)
+    sampler.options = SimpleNamespace(twirling=twirling)
+    source = StateSource(examples.ghz(3), sampler, max_shots=20_000)
+    result = bound_entanglement(source, seed=0)
+    assert result.usage.shots == sampler.shots == 64 * result.usage.circuits <= 20_000
+    assert result.target_fidelity_interval[0] > 0.95
+
+
 def test_mitigation_recovers_the_state_before_the_readout():
     for circuit in (examples.ghz(5), examples.w(4)):
         device = Mixture([examples.rotated(circuit, 0)], flips=(0.01, 0.07))
@@ -189,6 +220,7 @@ def test_targets_that_can_show_nothing_say_so():
         ({"target": random_statevector((3, 3), 0)}, ValueError, "qubits"),
         ({"target": "ghz"}, TypeError, "str"),
         ({"target": examples.ghz(2), "search": "yes"}, TypeError, "search"),
+        ({"target": examples.ghz(2), "align": 1}, TypeError, "align"),
         ({"target": examples.ghz(2), "epsilon": 0}, ValueError, "epsilon"),
     ],
 )
