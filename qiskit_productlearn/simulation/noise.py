@@ -9,11 +9,17 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Delay, Gate
+from qiskit.circuit import CircuitInstruction, Delay, Gate, IfElseOp
 from qiskit.circuit.library import SXGate
 from qiskit.quantum_info import SuperOp
 from qiskit.transpiler import Target
-from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
+from qiskit_aer.noise import (
+    NoiseModel,
+    QuantumError,
+    ReadoutError,
+    RelaxationNoisePass,
+    pauli_error,
+)
 from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
 
 from qiskit_productlearn.circuits.rotations import basis_angles
@@ -45,12 +51,18 @@ class Noise:
 
     def insert(self, circuit: QuantumCircuit, physical: Sequence[int]) -> QuantumCircuit:
         """``circuit`` with each error as an instruction; its qubit i is ``physical[i]``."""
+        return self._insert(circuit, physical, circuit.has_control_flow_op())
+
+    def _insert(
+        self, circuit: QuantumCircuit, physical: Sequence[int], dynamic: bool
+    ) -> QuantumCircuit:
+        """Only in a ``dynamic`` circuit can a misread bit change the state."""
         noisy = circuit.copy_empty_like()
         place = dict(zip(circuit.qubits, physical, strict=True))
         for item in circuit.data:
             operation, qubits = item.operation, tuple(place[qubit] for qubit in item.qubits)
             if item.is_control_flow():
-                blocks = [self.insert(block, qubits) for block in operation.blocks]
+                blocks = [self._insert(block, qubits, dynamic) for block in operation.blocks]
                 item = item.replace(operation=operation.replace_blocks(blocks))
             # Aer looks a labelled gate up by its label.
             name = (isinstance(operation, Gate) and operation.label) or item.name
@@ -60,8 +72,9 @@ class Noise:
                     error.to_instruction(), item.qubits[: error.num_qubits]
                 )
                 steps.insert(0 if name == "measure" else 1, channel)
-            if name == "measure" and (misread := self._readout_error(qubits[0])) is not None:
-                steps.append(CircuitInstruction(misread.to_instruction(), (), item.clbits))
+            misread = self._readout_error(qubits[0]) if dynamic and name == "measure" else None
+            if misread is not None:
+                steps.append(item.replace(operation=_misreading(item, misread.probabilities)))
             for step in steps:
                 noisy._append(step)
         return noisy
@@ -128,6 +141,25 @@ class Noise:
 
     def _readout_error(self, qubit: int) -> Any:
         return self._errors.get((READOUT, (qubit,)), self._errors.get((READOUT, None)))
+
+
+def _misreading(measurement: CircuitInstruction, chances: np.ndarray) -> IfElseOp:
+    """Overwrite a measured bit i with j, at ``chances[i, j]``, and leave the qubit as it is.
+
+    Aer's own instruction for a readout error fails inside a circuit, so the qubit is flipped at
+    random, measured again and restored.
+    """
+    branches = []
+    for value in (1, 0):
+        branch = QuantumCircuit([*measurement.qubits, *measurement.clbits])
+        flip = chances[value, 1 - value]
+        branch.append(pauli_error([("X", flip), ("I", 1 - flip)]), [0])
+        branch.measure(0, 0)
+        branch.reset(0)
+        if value:
+            branch.x(0)
+        branches.append(branch)
+    return IfElseOp((measurement.clbits[0], 1), *branches)
 
 
 def _listed_errors(model: Any) -> dict[Place, Any]:

@@ -112,9 +112,7 @@ def test_a_finished_version_1_file_gives_its_answer_under_any_planner(name, samp
 @pytest.mark.parametrize("name", RELEASED)
 def test_repeating_a_finished_version_1_call_costs_nothing(name, sample):
     if name == "mps":
-        skip_before(
-            "qiskit", "2.6", "and its peers may compute other circuits than the stored ones"
-        )
+        skip_before("qiskit", "2.6", "may compute other circuits than the stored ones")
     released = LearnerResult.from_json(json.dumps(RELEASED[name]))
     result = repeat_call(
         sample(f"v1/{name}"), Unpaid(), max_shots=3000 if "capped" in name else None

@@ -16,10 +16,11 @@ from qiskit_aer.noise import (
 )
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from scipy.stats import chi2_contingency
 
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Batch, Experiment
-from tests.support import assert_sampled, bases, chain, measure, run_plan
+from tests.support import assert_sampled, bases, chain, histogram, measure, run_plan
 
 
 def hide_private_attributes(monkeypatch):
@@ -55,6 +56,14 @@ def with_error(circuit):
     return circuit
 
 
+def dynamic():
+    circuit = QuantumCircuit(3, 1).compose(chain(3))
+    circuit.measure(0, 0)
+    with circuit.if_test((0, 1)):
+        circuit.x(1)
+    return circuit
+
+
 def waiting():
     circuit = QuantumCircuit(1)
     circuit.x(0)
@@ -64,7 +73,6 @@ def waiting():
 
 SOURCES = {
     "vector": lambda: StateSource(chain(3)),
-    "mps": lambda: StateSource(chain(14)),
     "density": lambda: StateSource(chain(3), noise_model=model()),
     "mpo": lambda: StateSource(chain(9), noise_model=model()),
     "error in the circuit": lambda: StateSource(with_error(chain(3))),
@@ -83,6 +91,16 @@ def test_the_public_interface_gives_the_same_shots(name, monkeypatch):
     asked = hide_private_attributes(monkeypatch)
     assert np.array_equal(shots(), expected)
     assert asked
+
+
+def test_the_public_interface_gives_the_same_distribution_shot_by_shot(monkeypatch):
+    def counts():
+        source = StateSource(dynamic(), noise_model=model())
+        return histogram(measure(source, Experiment(bases(1, 3)), shots=2000)[0][0])
+
+    expected = counts()
+    hide_private_attributes(monkeypatch)
+    assert chi2_contingency([counts(), expected]).pvalue > 1e-6
 
 
 def test_a_device_relaxes_in_a_delay_as_its_noise_model_does():

@@ -1,3 +1,4 @@
+import contextlib
 import warnings
 
 import numpy as np
@@ -283,3 +284,18 @@ def test_a_long_job_shows_progress_and_a_slow_one_is_announced(monkeypatch):
         measure(
             StateSource(chain(14), noise_model=noise_model()), Experiment(bases(2, 14)), shots=2
         )
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_misread_bit_steers_the_circuit_and_leaves_its_qubit_alone(nested):
+    model = NoiseModel()
+    model.add_readout_error(ReadoutError([[0.9, 0.1], [0.3, 0.7]]), [0])
+    circuit = QuantumCircuit(3, 2)
+    circuit.ry(2 * np.arcsin(np.sqrt(0.6)), 0)
+    with circuit.if_test((1, 0)) if nested else contextlib.nullcontext():
+        circuit.measure(0, 0)
+    with circuit.if_test((0, 1)):
+        circuit.x(1)
+    circuit.cx(0, 2)
+    rho = DensityMatrix(np.diag([0.4 * 0.9, 0.4 * 0.1, 0.6 * 0.3, 0.6 * 0.7]))
+    assert_state(StateSource(circuit, qubits=[1, 2], noise_model=model), rho, shots=1000)
