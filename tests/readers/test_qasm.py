@@ -3,9 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from qiskit import qasm3, transpile
+from qiskit import QuantumCircuit, qasm2, qasm3, transpile
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import DensityMatrix, Operator
+from qiskit.quantum_info import DensityMatrix, Operator, random_statevector
 
 from qiskit_productlearn import StateSource, load_circuit
 from qiskit_productlearn.readers.qasm.text import parse_qasm
@@ -61,6 +61,15 @@ def test_a_gate_may_have_any_name(name, version):
     assert np.allclose(exact_density(circuit), np.diag([0, 1]))
 
 
+def test_qiskits_export_of_initialize():
+    state = random_statevector(4, seed=1)
+    circuit = QuantumCircuit(3)
+    circuit.initialize(state, [2, 0])
+    circuit.h(1)
+    circuit.initialize([0.6, 0.8j], 1)
+    assert np.allclose(exact_density(parse(qasm2.dumps(circuit))), DensityMatrix(circuit).data)
+
+
 def test_inputs_stay_parameters():
     circuit = parse("input float t; gate g(a) b { ry(2 * a) b; } qubit q; g(sin(t)) q;")
     assert Operator(circuit.assign_parameters([1])).equiv(parse("qubit q; ry(2 * sin(1)) q;"))
@@ -85,6 +94,8 @@ def test_old_layouts_leave_out_their_ancillas():
 def test_surprises_get_a_warning():
     with pytest.warns(UserWarning, match="line 2: .*quotient of integers"):
         assert parse("qubit q;\nrx(1/2) q;").data[0].params == [0]
+    with pytest.warns(UserWarning, match="taken exactly"):
+        assert parse("qubit q; for int i in {3} rx(i/2) q;").data[0].params == [1.5]
     with pytest.warns(UserWarning, match="ignored the pragma"):
         parse("qubit q;\n#pragma mine fast\nx q;")
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from abc import ABC, abstractmethod
 from collections import ChainMap, Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,12 +31,14 @@ class Variable:
         type: ``None`` if the value cannot be assigned as a number.
         depth: The conditions on measured bits around its declaration.
         writes: If the value is a tree, how often each of its bits had been written by then.
+        counter: Whether it is a loop's variable.
     """
 
     value: Any
     type: Type | None = None
     depth: int = 0
     writes: dict[Clbit, int] = field(default_factory=dict)
+    counter: bool = False
 
 
 class Evaluator(ABC):
@@ -114,13 +117,15 @@ class Evaluator(ABC):
         bits = value if isinstance(value, tuple) else (value,)
         return Word(sum(self._bit(bit) << place for place, bit in enumerate(bits)), len(bits))
 
-    def angle(self, node: Node) -> Any:
+    def angle(self, node: Node, *, real: bool = True) -> Any:
         """The value of a gate's argument."""
         outer, self._in_angle = self._in_angle, True
         try:
             value = self.number(node)
         finally:
             self._in_angle = outer
+        if isinstance(value, complex) and not real:
+            return value
         if not isinstance(value, int | float | ParameterExpression):
             raise ValueError(f"an angle must be a real number, not {value}")
         return value if isinstance(value, ParameterExpression) else float(value)
@@ -257,15 +262,23 @@ class Evaluator(ABC):
         if self._in_angle and self.version == 2:
             if name == "^":
                 raise UnsupportedError("^ in an angle, together with extensions of OpenQASM 2,")
-            return values.BINARY[name](float(left), right)
+            return values.BINARY[name](1.0 * left, right)
         value = values.BINARY[name](left, right)
         if self._in_angle and name == "/" and isinstance(value, int) and value * right != left:
-            warnings.warn(
-                f"line {self.line}: OpenQASM 3 rounds a quotient of integers in an angle towards "
-                "zero; write 1.0/2 and not 1/2 for a half",
-                stacklevel=1,
-            )
+            return self._inexact_quotient(node, left / right, value)
         return value
+
+    def _inexact_quotient(self, node: Node, exact: float, rounded: int) -> float:
+        """OpenQASM 3 rounds a quotient of integers, but Qiskit means a loop's ``i/2`` exactly."""
+        names = (part.name for part in nodes(node) if isinstance(part, ast.Identifier))
+        counts = any(name in self.names and self.names[name].counter for name in names)
+        taken = "exactly, as Qiskit does in loops" if counts else "rounded towards zero"
+        warnings.warn(
+            f"line {self.line}: a quotient of integers in an angle is taken {taken}; "
+            "write 1.0/2 for a half, and int(1/2) for 0",
+            stacklevel=1,
+        )
+        return exact if counts else rounded
 
     def _check_unsigned(self, cast: ast.Cast) -> None:
         bits = self.number(cast.argument)
@@ -276,6 +289,15 @@ class Evaluator(ABC):
 def is_measurement(node: Node) -> bool:
     """Whether ``node`` is ``measure q``, or a device's variant such as ``measure_2 q``."""
     return type(node).__name__ in ("QuantumMeasurement", "QuantumCallExpression")
+
+
+def nodes(tree: Any) -> Iterator[ast.QASMNode]:
+    """Every node of a syntax tree."""
+    if isinstance(tree, ast.QASMNode):
+        yield tree
+        tree = [getattr(tree, part.name) for part in dataclasses.fields(tree)]
+    for child in tree if isinstance(tree, list | tuple) else ():
+        yield from nodes(child)
 
 
 def as_condition(tree: Split) -> Any:

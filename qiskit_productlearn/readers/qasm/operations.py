@@ -37,6 +37,8 @@ from qiskit_productlearn.readers.qasm.values import Duration, integer
 
 Step = Callable[[QuantumCircuit], object]
 
+# Qiskit writes `initialize` as a gate with resets, which the parser takes only under another name.
+RESET_IN_GATE = "reset_"
 BRAKET_CHANNEL = re.compile(r"braket\s+(?:noise\s+)?(\w+)\s*\((.*)\)([^();]*)")
 # These say what to report or how to compile, and leave the state as it is.
 BRAKET_HINT = re.compile(r"braket\s+(result|verbatim)\b")
@@ -160,7 +162,9 @@ class Operations(Evaluator):
         name, arguments = ("gphase", [node.argument]) if phase else (node.name.name, node.arguments)
 
         def details() -> tuple[Any, ...]:
-            angles = tuple(map(self.angle, arguments))
+            # Qiskit lists a state's amplitudes as the arguments of a gate that never uses them.
+            real = name not in self.definitions
+            angles = tuple(self.angle(argument, real=real) for argument in arguments)
             modifiers = tuple(map(self._modifier, reversed(node.modifiers)))
             return angles, modifiers, tuple(map(self.qubits, node.qubits))
 
@@ -228,6 +232,8 @@ class Operations(Evaluator):
                 gate = self._gate(name, angles)
             finally:
                 self._modified = outer
+            if modifiers and (_resets(gate) or not isinstance(gate, Gate)):
+                raise ValueError(f"{name} resets a qubit, and so takes no modifier")
             for modifier in modifiers:
                 gate = modified(gate, *modifier)
             self._gates[key] = gate
@@ -241,13 +247,18 @@ class Operations(Evaluator):
             raise ValueError("the registers differ in size")
         for index in range(max(sizes, default=1)):
             qubits = [o[index] if isinstance(o, tuple) else o for o in operands]
-            # A controlled gphase may list the qubits that it multiplies.
-            self.emit(gate, qubits[: gate.num_qubits] if name == "gphase" else qubits)
+            if _resets(gate) and len(qubits) == gate.num_qubits:
+                actual = dict(zip(gate.definition.qubits, qubits, strict=True))
+                for item in gate.definition.data:
+                    self.emit(item.operation, [actual[qubit] for qubit in item.qubits])
+            else:
+                # A controlled gphase may list the qubits that it multiplies.
+                self.emit(gate, qubits[: gate.num_qubits] if name == "gphase" else qubits)
 
     def _gate(self, name: str, angles: tuple[Any, ...]) -> Instruction:
         definition = self.definitions.get(name)
         if definition is None and name.startswith("reset_") and not angles:
-            return Instruction(name, 1, 0, [])
+            return Reset() if name == RESET_IN_GATE else Instruction(name, 1, 0, [])
         if definition is None and name not in GATES:
             raise ValueError(f"{name!r} is not defined as a gate")
         count = GATES[name].angles if definition is None else len(definition.arguments)
@@ -267,7 +278,8 @@ class Operations(Evaluator):
         self.definitions[name], self.line, self.depth = definition, line, depth
         replay(steps, body)
         special = name in RESERVED_NAMES and name not in STANDARD_OPERATIONS
-        gate = Gate(f"user_{name}" if special or self._modified else name, body.num_qubits, angles)
+        name = f"user_{name}" if special or self._modified else name
+        gate = Gate(name, body.num_qubits, [a for a in angles if not isinstance(a, complex)])
         gate.definition = body
         return gate
 
@@ -281,6 +293,10 @@ def replay(steps: Sequence[Step], circuit: QuantumCircuit) -> None:
     """Add the steps to ``circuit``, or to the block of it that is open."""
     for step in steps:
         step(circuit)
+
+
+def _resets(gate: Instruction) -> bool:
+    return type(gate) is Gate and "reset" in gate.definition.count_ops()
 
 
 def _add_phase(circuit: QuantumCircuit, angle: Any) -> None:

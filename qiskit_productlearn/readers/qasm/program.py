@@ -6,10 +6,9 @@ subroutines, and pyqasm lowers few conditions on measured bits and drops assignm
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from openqasm3 import ast
@@ -32,6 +31,7 @@ from qiskit_productlearn.readers.qasm.expressions import (
     Variable,
     as_condition,
     is_measurement,
+    nodes,
 )
 from qiskit_productlearn.readers.qasm.gates import UnsupportedError
 from qiskit_productlearn.readers.qasm.limits import TooLargeError, check_bits
@@ -159,9 +159,10 @@ class _Interpreter(Operations):
             case _ if not type(node).__name__.startswith(("Calibration", "Extern", "QuantumNop")):
                 raise UnsupportedError(type(node).__name__)
 
-    def _block(self, statements: Sequence[Node], **names: Any) -> None:
+    def _block(self, statements: Sequence[Node], counters: Any = None) -> None:
+        names = counters or {}
         with self.scope():
-            self.names.update({name: Variable(value) for name, value in names.items()})
+            self.names.update({name: Variable(v, counter=True) for name, v in names.items()})
             self.run(statements)
 
     def _name(self, name: str, variable: Variable) -> None:
@@ -209,12 +210,12 @@ class _Interpreter(Operations):
     def _measured_into(self) -> set[str]:
         """The names that a measurement may write to, or a branch that depends on one."""
         names = set()
-        for node in _nodes(self._statements):
+        for node in nodes(self._statements):
             if isinstance(node, ast.ClassicalDeclaration) and is_measurement(node.init_expression):
                 names.add(node.identifier.name)
             elif isinstance(node, ast.QuantumMeasurementStatement | ast.AliasStatement):
                 target = node.value if isinstance(node, ast.AliasStatement) else node.target
-                names.update(n.name for n in _nodes(target) if isinstance(n, ast.Identifier))
+                names.update(n.name for n in nodes(target) if isinstance(n, ast.Identifier))
             elif isinstance(node, ast.ClassicalAssignment):
                 names.add(_root(node.lvalue))
         return names
@@ -342,7 +343,7 @@ class _Interpreter(Operations):
                 if (condition := self.condition(node.while_condition)) is not True:
                     return condition is False
             try:
-                self._block(node.block, **names)
+                self._block(node.block, names)
             except _Jump as jump:
                 if isinstance(jump.node, ast.BreakStatement):
                     return True
@@ -367,7 +368,7 @@ class _Interpreter(Operations):
             names[node.identifier.name] = counter
             members = members if isinstance(members, range) else list(map(integer, members))
         self._loops.append(None)
-        steps = self._guarded(lambda: self._block(node.block, **names))
+        steps = self._guarded(lambda: self._block(node.block, names))
         self._loops.pop()
 
         def step(circuit: QuantumCircuit) -> None:
@@ -421,7 +422,7 @@ class _Interpreter(Operations):
         return result if raw else self.type(kind).convert(self.read(result))
 
     def _is_classical(self, name: str, callers: tuple[str, ...] = ()) -> bool:
-        for node in _nodes(self._subroutines[name]):
+        for node in nodes(self._subroutines[name]):
             if type(node).__name__.startswith(("Quantum", "Delay")):
                 return False
             other = node.name.name if isinstance(node, ast.FunctionCall) else name
@@ -478,11 +479,3 @@ def _define(table: Any, name: str, meaning: object) -> None:
 
 def _root(target: Node) -> str:
     return target.name if isinstance(target, ast.Identifier) else target.name.name
-
-
-def _nodes(tree: Any) -> Iterator[ast.QASMNode]:
-    if isinstance(tree, ast.QASMNode):
-        yield tree
-        tree = [getattr(tree, part.name) for part in dataclasses.fields(tree)]
-    for child in tree if isinstance(tree, list | tuple) else ():
-        yield from _nodes(child)

@@ -11,6 +11,7 @@ from qiskit.circuit.library import IGate
 
 from qiskit_productlearn.compilation.instructions import STANDARD_OPERATIONS
 from qiskit_productlearn.readers.qasm.limits import check_size
+from qiskit_productlearn.readers.qasm.operations import RESET_IN_GATE
 from qiskit_productlearn.readers.qasm.program import to_circuit
 from qiskit_productlearn.readers.qasm.values import POWER_FUNCTION
 
@@ -25,6 +26,8 @@ HEADER = re.compile(r"\s*OPENQASM\s+(\d+)[.\d]*\s*;", re.IGNORECASE)
 INCLUDE = re.compile(r"""\binclude\s*["']([^"'\n]*)["']\s*;""")
 VERSION_3_ONLY = re.compile(r"stdgates\.inc|\b(?:qu)?bit\s*(?:\[[^]]*\]\s*\w|\s\w)|\$\d")
 OPAQUE = re.compile(r"\bopaque\b[^;]*;")
+GATE_BODY = re.compile(r"\bgate\s[^{};]*\{[^{}]*\}")
+PYTHON_IMAGINARY = re.compile(r"(\b\d[\d.]*(?:e[-+]?\d+)?)j\b")
 WHOLE_LINE = re.compile(r"^\s*(#?pragma\b|@\w)", re.MULTILINE)
 
 
@@ -55,7 +58,7 @@ def parse_qasm(text: str, read_included: Callable[[str], str]) -> QuantumCircuit
     try:
         # This parser prints some of its errors, and raises others without a message.
         with contextlib.redirect_stderr(printed):
-            program = openqasm3.parse(_with_power_function(text))
+            program = openqasm3.parse(_with_power_function(_without_qiskit_habits(text)))
     except Exception as error:
         cause = printed.getvalue().partition("\n")[0] or _describe(error)
         cause = max(complaint or cause, cause, key=_line_number)
@@ -78,6 +81,12 @@ def _parse_2(text: str, declared: set[str]) -> QuantumCircuit:
     # A name that the file defines keeps the file's meaning; Qiskit would silently override it.
     gates = [qasm2.CustomInstruction(*g, builtin=True) for g in known if g[0] not in declared]
     return qasm2.loads(text, include_path=(), custom_instructions=gates)
+
+
+def _without_qiskit_habits(text: str) -> str:
+    """Mend what Qiskit exports for ``initialize``, ``prepare_state`` and diagonal gates."""
+    text = GATE_BODY.sub(lambda gate: re.sub(r"\breset\b", RESET_IN_GATE, gate[0]), text)
+    return PYTHON_IMAGINARY.sub(r"\1im", text)
 
 
 def _with_power_function(text: str) -> str:
