@@ -116,11 +116,11 @@ def _parse(data: bytes, file: Path, state: bool) -> np.ndarray:
     if len(arrays) != 1:
         listed = f" ({', '.join(list(arrays)[:8])})"
         raise ValueError(f"it holds {len(arrays)} arrays{listed}: save the one that you mean alone")
-    array: Any = next(iter(arrays.values()))
-    if scipy.sparse.issparse(array):
-        _check_unpacked(16 * math.prod(array.shape))
-        array = array.toarray()
-    return _checked(array)
+    stored: Any = next(iter(arrays.values()))
+    if scipy.sparse.issparse(stored):
+        _check_unpacked(16 * math.prod(stored.shape))
+        stored = stored.toarray()
+    return _checked(stored)
 
 
 def _read_npy(data: bytes) -> np.ndarray:
