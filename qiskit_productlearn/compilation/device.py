@@ -10,7 +10,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Delay, Gate
 from qiskit.exceptions import QiskitError
-from qiskit.transpiler import CouplingMap, PassManager, Target, passes
+from qiskit.transpiler import CouplingMap, InstructionProperties, PassManager, Target, passes
 from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
 from qiskit.utils import apply_prefix
 from scipy.sparse import coo_array
@@ -18,6 +18,8 @@ from scipy.sparse.csgraph import connected_components
 
 # A part with this error is no better than chance. A device reports a dead one as 1.
 DEAD_ERROR = 0.5
+# The error that keeps a layout off a qubit. It is below 1, since scores take its logarithm.
+SHUNNED_ERROR = 0.999
 # For each rotation about two like axes: its own Pauli gate, and one that reverses it.
 FOLDABLE = {"rzz": ("z", "x"), "rxx": ("x", "z"), "ryy": ("y", "z")}
 # A message names this many dead parts.
@@ -80,7 +82,7 @@ def working_qubits(target: Target, around: Collection[int] = ()) -> set[int]:
 
 
 def working_target(target: Target, qubits: Collection[int]) -> Target:
-    """``target`` with ``qubits`` and their working couplers alone, and without angle bounds."""
+    """``target`` with the working couplers of ``qubits`` alone, and without angle bounds."""
     if len(qubits) == target.num_qubits and not any(
         _is_dead(name, place, target) for name, places in target.items() for place in places
     ):
@@ -98,12 +100,16 @@ def working_target(target: Target, qubits: Collection[int]) -> Target:
         operation = target.operation_from_name(name)
         if isinstance(operation, type) or None in places:
             working.add_instruction(operation, name=name)
-        elif kept := {
-            place: properties
-            for place, properties in places.items()
-            if name == "delay"
-            or (all(qubit in qubits for qubit in place) and not _is_dead(name, place, target))
-        }:
+            continue
+        kept = {}
+        for place, properties in places.items():
+            if name == "delay" or (set(place) <= set(qubits) and not _is_dead(name, place, target)):
+                kept[place] = properties
+            elif len(place) == 1:
+                # The layout takes a qubit without instructions for a perfect one.
+                duration = getattr(properties, "duration", None)
+                kept[place] = InstructionProperties(duration, SHUNNED_ERROR)
+        if kept:
             working.add_instruction(operation, kept, name=name)
     return working
 

@@ -11,7 +11,7 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeTorino
 
 from qiskit_productlearn import ExecutionError, StateSource, examples
-from qiskit_productlearn.compilation.device import folded, stray_angle
+from qiskit_productlearn.compilation.device import folded, stray_angle, working_qubits
 from qiskit_productlearn.protocol.batch import Batch, Experiment
 from tests.support import Spy, assert_sampled, bases, chain, measure, run_plan, stage
 
@@ -60,6 +60,15 @@ def test_wide_ghz_avoids_the_dead_couplers(fake, n):
     ]
     assert worst_error(placed, backend.target) < 0.5
     assert max(backend.target["measure"][qubit,].error for qubit in root.places) < 0.5
+
+
+@pytest.mark.parametrize(("fake", "n"), [(FakeFez, 3), (FakeFez, 40), (FakeTorino, 5)])
+def test_qubits_without_a_partner_are_laid_on_working_ones(fake, n):
+    backend, circuit = fake(), QuantumCircuit(n)
+    circuit.h(range(n))
+    circuit.cx(0, 1)
+    places = StateSource(circuit, backend=backend)._platform.root.places[:n]
+    assert set(places) <= working_qubits(backend.target)
 
 
 @pytest.mark.parametrize("dead", [[(0, 1)], [(2, 3)], [(4,)], [(0, 5), (4, 5)]])
