@@ -40,7 +40,7 @@ def test_source_options_are_counted():
     slow = cost({"execution": {"rep_delay": 500e-6}})
     assert slow.qpu_seconds == pytest.approx(plain.qpu_seconds + 250e-6 * plain.usage.shots)
     twirled = cost({"twirling": {"enable_measure": True, "shots_per_randomization": 4000}})
-    assert twirled.usage.shots > 3900 * plain.usage.circuits
+    assert twirled.usage.shots > 3900 * twirled.usage.circuits > 10 * plain.usage.shots
     assert cost(mitigate_readout=True).usage.shots > plain.usage.shots + 2000
     capped = cost(max_shots=1000)
     assert (capped.usage.shots, capped.capped, plain.capped) == (1000, True, False)

@@ -19,6 +19,7 @@ from qiskit_productlearn.learners.product.proof import Proof
 from qiskit_productlearn.learners.product.recorded import learn_from_record
 from qiskit_productlearn.learners.product.result import ProductStateResult, log_of
 from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.pilot import FEWEST_SETTINGS
 from qiskit_productlearn.learners.product.search.rules import CoverRules
 from qiskit_productlearn.learners.product.search.strategy import (
     by_cover,
@@ -89,6 +90,11 @@ def learn_product_state(
     scheme.check(source.num_qubits, 1 if method == "high_fidelity" else 2)
     pairs = check_coupling(coupling, source.num_qubits)
     typical = typical_cost(source.num_qubits, epsilon, delta, method, certify)
+    if method == "auto":
+        # Where twirling makes a setting dear, each job has fewer of them.
+        least = source._platform.quirks().least_shots
+        circuits = min(typical.circuits, max(typical.shots // least, 3 * FEWEST_SETTINGS))
+        typical = Usage(max(typical.shots, circuits * least), circuits, typical.jobs)
     if max_jobs is not None:
         check_count("max_jobs", max_jobs, minimum=2 + source.mitigate_readout)
         max_jobs = int(max_jobs)

@@ -15,6 +15,7 @@ from qiskit_productlearn import (
     ProductStateResult,
     StateSource,
     closest_product_state,
+    estimate_cost,
     learn_product_state,
 )
 from tests import exact
@@ -248,17 +249,29 @@ def test_settings_are_fewer_where_twirling_rounds_their_shots_up(budget):
     assert reference.gap(result.state) <= 0.02
 
 
-class Twirled(FastSampler):
-    """Rounds shots up to multiples of 64, and has the options that say so."""
+def test_enough_settings_are_paid_for_where_each_is_very_dear():
+    reference = case("w", 9)
+    sampler = Twirled(0, unit=2048)
+    source = StateSource(reference.circuit, sampler)
+    cost, result = estimate_cost(learn_product_state, source), learn_product_state(source, seed=0)
+    assert reference.gap(result.state) <= 0.02
+    assert result.stop_reason == "converged"
+    assert cost.usage.shots / 3 <= result.usage.shots <= cost.ceiling.shots
 
-    options = SimpleNamespace(
-        twirling=SimpleNamespace(
+
+class Twirled(FastSampler):
+    """Rounds shots up to multiples of ``unit``, and has the options that say so."""
+
+    def __init__(self, seed, unit=64):
+        super().__init__(seed)
+        self.unit = unit
+        twirling = SimpleNamespace(
             enable_gates=True,
             enable_measure=False,
             num_randomizations="auto",
-            shots_per_randomization=64,
+            shots_per_randomization=unit,
         )
-    )
+        self.options = SimpleNamespace(twirling=twirling)
 
     def run(self, pubs, *, shots=None):
-        return super().run(pubs, shots=64 * math.ceil(shots / 64))
+        return super().run(pubs, shots=self.unit * math.ceil(shots / self.unit))

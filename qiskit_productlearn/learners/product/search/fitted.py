@@ -56,8 +56,8 @@ def by_fit(search: Search, peaks: list[Candidate]) -> Planner[None]:
         budget.cut_short = True
         return
     # A shot in a random setting is worth about half of one near the peak.
-    near = converge(search, np.arange(size), worth=search.shots / 2)
-    if search.fidelity >= NEAR_PRODUCT and (yield from near):
+    qubits, worth = np.arange(size), search.shots / 2
+    if search.fidelity >= NEAR_PRODUCT and (yield from converge(search, qubits, worth=worth)):
         return
     shots = _fit_shots(size, epsilon, search.delta, search.fidelity) - search.shots
     # With shots or jobs for only one of the two steps, the fit makes more of them.
@@ -78,7 +78,7 @@ def by_fit(search: Search, peaks: list[Candidate]) -> Planner[None]:
         race_shots(search.fidelity, epsilon, search.delta) / peaks[0].probe.shots
     )
     rivals = [peak for peak in peaks[1:] if peak.fidelity + error > peaks[0].fidelity + epsilon]
-    yield from polish(search, Cover(np.arange(size), [peaks[0], *rivals]), race=True)
+    yield from polish(search, Cover(qubits, [peaks[0], *rivals]), race=True)
 
 
 def _refit(search: Search) -> list[Candidate]:

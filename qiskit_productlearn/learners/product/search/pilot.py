@@ -18,6 +18,8 @@ from qiskit_productlearn.states.qubits import PAULI_BASES, orthogonal
 
 # The settings of one job: those of tomography on five qubits. More tell the fit no more.
 SETTINGS = 3**5
+# Where each setting is dear, as under twirling, this many still determine a state.
+FEWEST_SETTINGS = SETTINGS // 9
 # After these shots the fit has the peaks of a small state, and the branches of a wide one.
 PILOT_SHOTS = 24 * SETTINGS
 # Before the first job a sampler's rounding is unknown. Even at this, the job must fit the budget.
@@ -53,9 +55,8 @@ def measure_pilot(search: Search, proof: Proof, shots: int) -> Planner[None]:
     for block, row in zip(blocks, rows, strict=True):
         axes[row[:, None], block] = grid[:, : len(block)]
     bases = PAULI_BASES[axes]
-    (bits,) = yield Batch(
-        (Experiment(bases),), max(1, shots // count), independent=True, span=widest
-    )
+    each = _each(search, shots, count)
+    (bits,) = yield Batch((Experiment(bases),), each, independent=True, span=widest)
     search.jobs.append((bases, bits))
     each = bits.shape[1]
     proof.add_marginals(
@@ -75,14 +76,21 @@ def measure_around(search: Search, peaks: list[Candidate], shots: int) -> Planne
     frames = np.array([peak.vectors for peak in peaks])[np.arange(near) % len(peaks)]
     turns = PAULI_BASES[rng.choice(GRADIENT_DECK, (near, size))]
     bases[:near] = turns[..., :1] * frames + turns[..., 1:] * orthogonal(frames)
-    (bits,) = yield Batch((Experiment(bases),), max(1, shots // count))
+    (bits,) = yield Batch((Experiment(bases),), _each(search, shots, count))
     search.jobs.append((bases, bits))
 
 
 def _settings(search: Search, shots: int) -> int:
     """As many settings as are useful and come at no extra shots, with little lost to rounding."""
     least = search.budget.least_shots
-    return max(1, shots // (least * math.ceil(shots / (least * SETTINGS))))
+    free = shots // (least * math.ceil(shots / (least * SETTINGS)))
+    return max(1, free, int(min(FEWEST_SETTINGS, search.budget.room / least)))
+
+
+def _each(search: Search, shots: int, settings: int) -> int:
+    """The shots of a setting, as a count that the sampler does not round up."""
+    least = search.budget.least_shots
+    return least * max(1, shots // (settings * least))
 
 
 def fitted_peaks(search: Search, qubits: np.ndarray) -> list[Candidate]:
