@@ -1,4 +1,4 @@
-"""The default source of outcomes: Aer, with shared states simulated once."""
+"""The default source of outcomes, which simulates shared states once."""
 
 from __future__ import annotations
 
