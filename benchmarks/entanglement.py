@@ -38,7 +38,7 @@ SEED = 1000
 # False alarms are counted at a delta large enough for them to show.
 LOOSE_DELTA = 0.2
 LOPSIDED = (0.0, 0.3)
-# entcalcpy's defaults take minutes at three qubits. These give each of its bounds some seconds.
+# entcalcpy's default search is too slow to run. These give each of its bounds some seconds.
 PEER_SDP, PEER_WORK = {"sdpaccuracy": 1e-6, "itera": 1000}, 6000
 TWIRLED = {"randomizations": 32, "least_shots": 64}
 
@@ -110,6 +110,27 @@ def fake_backends(quick):
             result = bound_entanglement(source, search=False, seed=SEED)
             fidelity = "[{:.3f}, {:.3f}]".format(*result.target_fidelity_interval)
             yield backend.name, mitigate, fidelity, *_verdict(result), str(result.usage)
+
+
+def coherent_errors(quick):
+    for name, size in [("ghz", 4)] if quick else [("ghz", 12), ("ghz", 30), ("cluster", 10)]:
+        target, rng = getattr(examples, name)(size), np.random.default_rng(SEED)
+        moved = target.copy()
+        for qubit in range(size):
+            moved.rz(1.5 / size, qubit)
+            moved.rx(rng.normal() / math.sqrt(size), qubit)
+        plain, aligned = (
+            bound_entanglement(
+                Mixture([moved], flips=(0.002, 0.012)).source(SEED),
+                target=target,
+                align=align,
+                search=False,
+                seed=SEED,
+            )
+            for align in (False, True)
+        )
+        fidelities = (f"{result.target_fidelity:.2f}" for result in (plain, aligned))
+        yield f"{name} {size}", *fidelities, str(aligned.usage)
 
 
 def separable_devices():
@@ -268,6 +289,7 @@ TABLES = {
     ),
     targets: ("target", "interval", "genuine", "estimated shots", "cost", "seconds"),
     fake_backends: ("backend", "mitigated", "fidelity", "interval", "genuine", "cost"),
+    coherent_errors: ("target", "fidelity", "with align", "cost with align"),
     false_alarms: ("verdict", "state", "given"),
     symmetric_states: ("state", "qubits", "fidelity", "bound above it", "seconds"),
     against_entcalcpy: ("matrix", "qubits", "ours", "seconds", "entcalcpy", "seconds"),
