@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import ParameterExpression
+from qiskit.circuit import Parameter, ParameterExpression
 from qiskit.primitives import (
     BaseSamplerV2,
     BitArray,
@@ -193,7 +193,7 @@ def _affine(angle) -> tuple[object, float, float]:
     """An angle as (parameter, slope, offset)."""
     if not isinstance(angle, ParameterExpression) or not angle.parameters:
         return None, 0.0, float(angle)
-    if angle.is_symbol():
+    if isinstance(angle, Parameter):
         return next(iter(angle.parameters)), 1.0, 0.0
     parameter, *others = angle.parameters
     slope = angle.gradient(parameter)

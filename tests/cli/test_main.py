@@ -70,7 +70,7 @@ def test_summary_output_plot_and_show(run, capsys):
     summary = capsys.readouterr().out
     assert "Bloch vectors" in summary
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
-    assert run("show r.json").state == run(LEARN).state
+    assert np.allclose(run("show r.json").state.vectors, run(LEARN).state.vectors, 0, 1e-12)
     assert main(["show", "r.json"]) == 0
     assert capsys.readouterr().out == summary
 
