@@ -86,23 +86,18 @@ def bound_entanglement(
         # estimate_cost counts a quarter of the correction's exponent itself.
         flips = 0.75 * np.array([rate or TYPICAL_FLIP_RATE for rate in platform.flip_rates()])
     typical = measurement.typical(size, least, flips)
-    ceiling: Usage | None = Usage(
-        CEILING * typical.shots, CEILING * typical.shots // least, MAX_JOBS
-    )
-
     alignment = Alignment.of(meant) if align else None
-    if alignment is not None:
-        typical, ceiling = (
-            typical + alignment.cost(least),
-            ceiling and ceiling + alignment.cost(least),
-        )
+    typical += Usage() if alignment is None else alignment.cost(least)
+    jobs = MAX_JOBS + bool(align)
 
     finder = vars(learn_product_state)["_prepare"](source, epsilon=epsilon, delta=delta)[1]
     if search or (search is None and finder.typical.shots <= SEARCH_COST * typical.shots):
-        ceiling = ceiling and finder.ceiling and ceiling + finder.ceiling + typical
+        jobs += (finder.ceiling or finder.typical).jobs + 1
         typical += finder.typical + Usage(jobs=1) if search else Usage()
     else:
         finder = None
+    # An unasked search makes do with what the target's fidelity leaves of this.
+    ceiling = Usage(CEILING * typical.shots, CEILING * typical.shots // least, jobs)
     # Solved only for a run, and not for a cost estimate or a refusal.
     witness = functools.cache(lambda: Witness.of(meant))
     return Task(

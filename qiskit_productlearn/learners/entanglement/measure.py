@@ -21,7 +21,7 @@ MAX_JOBS = 4
 # A further job aims at this share of the error, since a near miss would mean queueing once more.
 FOLLOW_UP = 0.92
 # The shots, as a multiple of the first job's, that even the worst of states seldom needs.
-CEILING = 8
+CEILING = 5
 # The most of a short budget that goes to the product state, and to a finer calibration.
 PRODUCT_SHARE, CALIBRATION_SHARE = 0.15, 0.25
 # A calibration's error adds to the shot noise in quadrature, so each gets this share of epsilon.

@@ -6,9 +6,9 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import Clifford, Statevector, random_statevector
 from qiskit_aer.noise import pauli_error
+from qiskit_aer.primitives import SamplerV2
 
 from benchmarks.entanglement import grid_cluster
-from benchmarks.fast_sampler import FastSampler
 from benchmarks.mixtures import Mixture, dephased_ghz, without_gates
 from qiskit_productlearn import (
     CheckpointError,
@@ -130,7 +130,7 @@ def test_a_twirling_sampler_pays_for_whole_randomisations():
     twirling = SimpleNamespace(
         enable_gates=True, enable_measure=True, num_randomizations=32, shots_per_randomization=2
     )
-    sampler = Spy(FastSampler(0), shots=lambda asked: 64)
+    sampler = Spy(SamplerV2(seed=0), shots=lambda asked: 64)
     sampler.options = SimpleNamespace(twirling=twirling)
     source = StateSource(examples.ghz(3), sampler, max_shots=20_000)
     result = bound_entanglement(source, seed=0)
@@ -186,6 +186,16 @@ def test_the_cost_is_stated_first():
     for circuit in (examples.ghz(30), examples.dicke(8, 3), chain(5)):
         stated = estimate_cost(bound_entanglement, circuit).usage.shots
         assert 0.6 < bound_entanglement(circuit, seed=0).usage.shots / stated < 1.5
+
+
+@pytest.mark.parametrize("target", [examples.ghz(5), examples.w(5), chain(5)])
+def test_a_dead_gate_converges_under_the_ceiling(target):
+    source = Mixture([without_gates(target, lambda first, _: first == 2)]).source(0)
+    cost = estimate_cost(bound_entanglement, source, target=target)
+    result = bound_entanglement(source, target=target, seed=0)
+    assert result.stop_reason == "converged"
+    assert result.usage.shots <= cost.ceiling.shots <= 5 * cost.usage.shots
+    assert result.usage.jobs <= cost.ceiling.jobs
 
 
 @pytest.mark.parametrize("reps", [2, 5])
