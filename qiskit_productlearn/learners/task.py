@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, ParamSpec, get_args
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, get_args
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -17,6 +17,7 @@ from qiskit_productlearn.protocol.run import Planner, Run, T
 from qiskit_productlearn.records.measurements import RecordedMeasurements
 
 P = ParamSpec("P")
+S = TypeVar("S")
 
 # Every learner takes these, and none of them shapes its batches beyond the random draws.
 RUN_OPTIONS = ("seed", "callback", "progress")
@@ -92,7 +93,11 @@ def learner(describe: Callable[P, Task[T]]) -> Callable[P, T]:
     return learn
 
 
-def takes_records(analyse: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def takes_records(
+    analyse: Callable[..., Any],
+) -> Callable[
+    [Callable[Concatenate[S, P], T]], Callable[Concatenate[S | RecordedMeasurements, P], T]
+]:
     """Let a learner take ``RecordedMeasurements`` as its source. This goes above ``@learner``.
 
     ``analyse(record, run, **options)`` returns the result. It gets those of the learner's options
@@ -100,11 +105,11 @@ def takes_records(analyse: Callable[..., Any]) -> Callable[[Callable[P, T]], Cal
     """
     wanted = inspect.signature(analyse).parameters
 
-    def decorate(learn: Callable[P, T]) -> Callable[P, T]:
+    def decorate(learn: Callable[..., T]) -> Callable[..., T]:
         signature = inspect.signature(learn)
 
         @functools.wraps(learn)
-        def either(*args: P.args, **kwargs: P.kwargs) -> T:
+        def either(*args: Any, **kwargs: Any) -> T:
             record = args[0] if args else kwargs.get("source")
             if not isinstance(record, RecordedMeasurements):
                 return learn(*args, **kwargs)
