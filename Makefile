@@ -6,7 +6,7 @@ OLDEST_VENV ?= .venv-oldest
 CORE_TESTS ?= $(addprefix tests/,simulation compilation execution checkpoints readers cli \
 	known_states states visualization learners/test_driver.py test_released_interface.py)
 
-.PHONY: demo test test-oldest lint benchmarks notebooks install-check clean
+.PHONY: demo test test-oldest lint docs benchmarks notebooks install-check clean
 
 demo: $(VENV)/.base
 	$(BIN)/productlearn learn examples/w6.qasm --epsilon 0.02 --seed 1
@@ -21,6 +21,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Builds the manual afresh. Any warning, such as a broken link, fails it.
+docs: $(VENV)/.docs
+	rm -rf build/html build/doctrees
+	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet --conf-dir docs \
+		--doctree-dir build/doctrees . build/html
+	@echo "The manual is in build/html/index.html"
 
 # Checks that the scripts run. For the real figures: .venv/bin/python -m benchmarks
 benchmarks: $(VENV)/.dev
@@ -48,6 +55,10 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@ $(VENV)/.base
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[docs]'
 	touch $@ $(VENV)/.base
 
 $(OLDEST_VENV)/.installed: pyproject.toml .ci/oldest.txt

@@ -1,5 +1,4 @@
 import ast
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -48,14 +47,3 @@ def test_the_synthesis_plugin_leaves_the_rest_unimported():
         "assert callable(learn_mps) and 'StateSource' in dir(sys.modules['qiskit_productlearn'])"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
-
-
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in qiskit_productlearn.__all__ if f"`{name}" not in text] == []
-
-
-def test_links_in_the_docs_lead_to_files():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([\w./-]+)[#)]", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)

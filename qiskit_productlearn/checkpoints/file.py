@@ -1,4 +1,4 @@
-"""The checkpoint file: JSON lines that are only ever appended. See docs/checkpoints.md."""
+"""The checkpoint file: JSON lines that are only appended. See docs/reference/checkpoints.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Rigorous upper bounds on the best fidelity with a product state. docs/guarantees.md has more."""
+"""Rigorous upper bounds on the best fidelity with a product state.
+
+docs/explanation/guarantees.md has more.
+"""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The file of a saved record: one JSON object. See docs/formats.md."""
+"""The file of a saved record: one JSON object. See docs/reference/formats.md."""
 
 import base64
 import json

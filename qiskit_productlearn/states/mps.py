@@ -138,7 +138,7 @@ class MatrixProductState(Storable):
 
     @property
     def bond_dimensions(self) -> tuple[int, ...]:
-        """The n − 1 inner bonds: entry i lies between sites i and i + 1."""
+        """The n − 1 inner bonds. Entry i lies between sites i and i + 1."""
         return tuple(len(tensor) for tensor in self.tensors[1:])
 
     def schmidt_values(self) -> tuple[np.ndarray, ...]:

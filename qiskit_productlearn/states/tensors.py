@@ -1,4 +1,7 @@
-"""The tensors of the paper's hardness proof, and what a product state says about their norm."""
+"""The tensors of the paper's hardness proof, and what a product state says about their norm.
+
+The proof is that of ``thm:tensor-pca-hardness`` and ``thm:hardness``.
+"""
 
 from __future__ import annotations
 

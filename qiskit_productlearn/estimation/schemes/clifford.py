@@ -1,7 +1,8 @@
 """The ``clifford`` scheme: the paper's encoder, then classical shadows of its register.
 
 A shot that reads b in the basis C of an r-qubit register estimates the register's state as
-(2^r + 1)·C†|b⟩⟨b|C − I, or as zero if it is flagged. docs/clifford.md has the details.
+(2^r + 1)·C†|b⟩⟨b|C − I, or as zero if it is flagged. It serves ``lem:estimating_z``, and
+docs/explanation/building-blocks.md has the details.
 """
 
 import bisect

@@ -1,8 +1,8 @@
 """The ``local`` scheme: single-qubit measurements near a root, with no entangling gate.
 
 In the root's frame each qubit is measured along Z with probability p and otherwise along X or Y.
-A product over qubits of one table entry each is then unbiased for any ⟨x|ρ|y⟩. docs/method.md
-derives the table.
+A product over qubits of one table entry each is then unbiased for any ⟨x|ρ|y⟩.
+docs/explanation/search.md derives the table.
 """
 
 import functools

@@ -111,7 +111,10 @@ class Sweep:
 
     @property
     def shortfall(self) -> float:
-        """By how much a rival could beat ``top``: at most the weight discarded (docs/mps.md)."""
+        """By how much a rival could beat ``top``: at most the weight discarded.
+
+        docs/explanation/other-learners.md derives that.
+        """
         return min(sum(self.discarded.values()), self.ceiling - self.top)
 
     def run(self, run: Run) -> Planner[MatrixProductState]:

@@ -1,4 +1,4 @@
-"""Sub-normalised tomography: the state of a few qubits, given that the freed ones read 0."""
+"""The state of a few qubits, given that freed ones read 0 (``lem:subnormalized_tomography``)."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The tolerant product test."""
+"""The tolerant product test (``rmk:applications_of_thm``)."""
 
 from dataclasses import dataclass
 

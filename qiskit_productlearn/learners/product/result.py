@@ -40,7 +40,7 @@ class ProductStateResult(LearnerResult):
 
     @property
     def geometric_entanglement(self) -> float:
-        """1 − ``fidelity``: an upper bound on the geometric entanglement.
+        """1 − ``fidelity``, an upper bound on the geometric entanglement.
 
         It is tight only for a pure state. :func:`bound_entanglement` gives a lower bound.
         """

@@ -1,4 +1,4 @@
-"""The search for the best product state: which method runs, and from which start."""
+"""The search for the best product state (``thm:main``): which method runs, and from which start."""
 
 import math
 
