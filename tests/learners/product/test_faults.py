@@ -76,11 +76,12 @@ def test_runtime_twirls_every_shot_of_an_interval_anew():
 
     sampler = Watched(mode=AerSimulator())
     sampler.options.twirling.enable_measure = True
+    sampler.options.twirling.shots_per_randomization = 16
     source = StateSource(QuantumCircuit(2), sampler)
     state = np.tile([1, 0j], (2, 1))
     assert run_plan(source, lambda run: measure_fidelity(run, state, 0.1, 0.1)).value == 1
     assert seen == [1]
-    assert sampler.options.twirling.shots_per_randomization == "auto"
+    assert sampler.options.twirling.shots_per_randomization == 16
 
 
 def test_pair_flips_void_the_verdict_and_leave_the_interval_right():
