@@ -15,7 +15,12 @@ FLIPS = 0.02
 # Lower optima than this are the small-overlap method's.
 LEAST_OPT = 0.05
 HEADER = ("state", "qubits", "gap ≤ ε", "median gap", "worst gap", "median shots", "most shots")
-HEADER += ("most jobs", "longest plan (s)", "sampling (s)")
+HEADER += ("most jobs", "gap and cost as aimed", "longest plan (s)", "sampling (s)")
+
+
+def aim(n):
+    """The shots and jobs that a default call should stay within."""
+    return (25_000, 4) if n <= 10 else (12_000 * n, 10) if n <= 16 else (4000 * n, 14)
 
 
 def timed_run(measure, n, seed, max_shots=None, **options):
@@ -44,13 +49,15 @@ def row(name, n, states, epsilon=EPSILON, **options):
         measure = partial(state.measure, np.random.default_rng([seed, 3]))
         result, planning, sampling = timed_run(measure, state.n, seed, **options)
         gap = state.opt - state.fidelity(result.state)
-        runs.append((gap, result.usage.shots, result.usage.jobs, planning, sampling))
+        usage, (most_shots, most_jobs) = result.usage, aim(state.n)
+        met = gap <= epsilon and usage.shots <= most_shots and usage.jobs <= most_jobs
+        runs.append((gap, usage.shots, usage.jobs, met, planning, sampling))
     if not runs:
         return (name, n, "0/0", *["-"] * (len(HEADER) - 3))
-    gaps, shots, jobs, planning, sampling = np.array(runs).T
+    gaps, shots, jobs, met, planning, sampling = np.array(runs).T
     return (
         *(name, n, successes(gaps <= epsilon), f"{np.median(gaps):.4f}", f"{gaps.max():.4f}"),
-        *(int(np.median(shots)), int(shots.max()), int(jobs.max())),
+        *(int(np.median(shots)), int(shots.max()), int(jobs.max()), successes(met)),
         *(f"{planning.max():.1f}", f"{np.median(sampling):.1f}"),
     )
 

@@ -76,6 +76,8 @@ def measure_around(search: Search, peaks: list[Candidate], shots: int) -> Planne
     frames = np.array([peak.vectors for peak in peaks])[np.arange(near) % len(peaks)]
     turns = PAULI_BASES[rng.choice(GRADIENT_DECK, (near, size))]
     bases[:near] = turns[..., :1] * frames + turns[..., 1:] * orthogonal(frames)
+    # With 0 and 1 swapped at random, a lopsided readout tilts no peak.
+    bases = np.where(rng.random((count, size, 1)) < 0.5, orthogonal(bases), bases)
     (bits,) = yield Batch((Experiment(bases),), _each(search, shots, count))
     search.jobs.append((bases, bits))
 
