@@ -1,6 +1,7 @@
 """Settings of the manual, which `make docs` builds with no network access."""
 
 import importlib.metadata
+import logging
 import re
 
 project = "qiskit-productlearn"
@@ -42,6 +43,9 @@ html_copy_source = False
 html_extra_path = ["site/index.html"]
 html_static_path = ["site/style.css"]
 html_css_files = ["style.css"]
+
+# The theme's colour library turns on every logger.
+logging.getLogger("qiskit").setLevel(logging.WARNING)
 
 
 def escape_formulas(app, what, name, obj, options, lines):

@@ -1,5 +1,6 @@
 """The manual's snippets run as they stand, and its pointers lead somewhere."""
 
+import json
 import re
 import shlex
 import shutil
@@ -71,3 +72,13 @@ def test_pages_that_the_code_names_exist():
     for path in (path for folder in folders for path in folder.rglob("*.py")):
         for page in re.findall(r"docs/[\w/-]+\.md", read(path)):
             assert (ROOT / page).is_file(), (path, page)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
+def test_a_tutorial_stores_a_whole_run_with_no_warning(path):
+    """The site shows the stored outputs, and a warning would put its author's paths there."""
+    cells = [cell for cell in json.loads(read(path))["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    for output in (output for cell in cells for output in cell["outputs"]):
+        assert output["output_type"] != "error"
+        assert output.get("name") != "stderr"
