@@ -36,17 +36,17 @@ class Plan:
 
 
 STATES = {
-    "ordinary 4": Plan(30, 14_000, (1000, 3000)),
-    "ordinary 8": Plan(60, 18_000, (1000, 3000, 8000)),
-    "ordinary 12": Plan(30, 32_000, generations=5),
-    "shallow 24": Plan(15, 160_000, generations=2),
-    "ghz 8": Plan(30, 15_000, (1000, 3000)),
-    "w 8": Plan(30, 16_000, (1000, 3000)),
-    "decoy 8": Plan(30, 16_000),
-    "ghz 32": Plan(20, 35_000, generations=5),
-    "w 32": Plan(20, 43_000, (3000, 8000, 20_000), 5),
-    "trap 32": Plan(20, 15_000, (3000, 8000), 5),
-    "trap 100": Plan(20, 27_000, generations=3),
+    "ordinary 4": Plan(24, 14_000, (1000, 3000)),
+    "ordinary 8": Plan(48, 18_000, (1000, 3000, 8000)),
+    "ordinary 12": Plan(24, 32_000, generations=5),
+    "shallow 24": Plan(12, 160_000, generations=2),
+    "ghz 8": Plan(20, 15_000, (1000, 3000)),
+    "w 8": Plan(20, 16_000, (1000, 3000)),
+    "decoy 8": Plan(20, 16_000),
+    "ghz 32": Plan(10, 35_000, generations=5),
+    "w 32": Plan(10, 43_000, (3000, 8000, 20_000), 5),
+    "trap 32": Plan(10, 15_000, (3000, 8000), 5),
+    "trap 100": Plan(10, 27_000, generations=3),
 }
 PLOTTED = {"ordinary 8": "Ordinary states, 8 qubits", "w 32": "W, 32 qubits"}
 PLOTTED |= {"trap 32": "Near a product state, 32 qubits"}
