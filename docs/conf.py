@@ -1,8 +1,13 @@
 """Settings of the manual, which `make docs` builds with no network access."""
 
+import contextlib
 import importlib.metadata
+import io
 import logging
+import os
 import re
+
+from qiskit_productlearn.cli.main import main
 
 project = "qiskit-productlearn"
 release = importlib.metadata.version(project)
@@ -12,7 +17,6 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
     "sphinx_copybutton",
-    "sphinxarg.ext",
 ]
 
 # The source folder is the whole clone, so a relative link works on the site and in a file browser.
@@ -20,8 +24,6 @@ root_doc = "docs/index"
 include_patterns = ["docs/**", "tutorials/*.ipynb"]
 exclude_patterns = [".*", "**/.*", "build"]
 
-# Otherwise the two hyphens of a flag become a dash.
-smartquotes = False
 myst_heading_anchors = 3
 # The tutorials show their stored outputs; `make notebooks` runs them.
 nb_execution_mode = "off"
@@ -56,6 +58,19 @@ def escape_formulas(app, what, name, obj, options, lines):
         lines[number] = "".join(parts)
 
 
+def insert_help(app, page, source):
+    """Replace each ``<!-- productlearn … --help -->`` by what that command prints."""
+
+    def printed(match):
+        with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+            main(match[1].split())
+        return f"```text\n{text.getvalue()}```"
+
+    source[0] = re.sub(r"<!-- productlearn (.*--help) -->", printed, source[0])
+
+
 def setup(app):
+    os.environ["COLUMNS"] = "100"
+    app.connect("source-read", insert_help)
     # Before napoleon, which adds markup of its own.
     app.connect("autodoc-process-docstring", escape_formulas, priority=400)

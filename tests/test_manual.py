@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import qiskit_productlearn
-from qiskit_productlearn.cli.main import main
+from qiskit_productlearn.cli.main import _parser, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -34,7 +34,7 @@ def fake_account(monkeypatch):
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
     class Service:
-        def least_busy(self, min_num_qubits):
+        def backend(self, name):
             return FakeManilaV2()
 
     monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", Service)
@@ -65,6 +65,12 @@ def test_the_reference_documents_every_public_name():
     text = "".join(read(page) for page in PAGES if page.parent.name == "reference")
     documented = re.findall(r"^\.\. auto\w+:: qiskit_productlearn[\w.]*\.(\w+)", text, re.MULTILINE)
     assert sorted(documented) == sorted(qiskit_productlearn.__all__)
+
+
+def test_the_reference_shows_every_command():
+    (commands,) = (action.choices for action in _parser()._actions if action.choices)
+    shown = re.findall(r"productlearn (\w+) --help -->", read(ROOT / "docs/reference/cli.md"))
+    assert shown == list(commands)
 
 
 def test_pages_that_the_code_names_exist():

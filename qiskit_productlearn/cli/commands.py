@@ -111,7 +111,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "norm": _flag(radii, "R", "the norm of x, or its range, such as 0,1"),
     "subspace": {"nargs": 2, "metavar": ("A", "V"), "help": "two .npy files, to require A x = v"},
     "max_entry": _flag(float, "M", "the largest modulus of an entry of x"),
-    "objective": {"choices": ("abs", "real"), "help": "maximise the modulus or the real part"},
+    "objective": {"choices": ("abs", "real"), "help": "maximise |f| or Re f"},
     "delta": _flag(float, "P", "the chance that an interval or a guarantee fails"),
     "seed": _flag(seed, "N", "makes a run on the simulator repeatable"),
     "progress": {
