@@ -10,10 +10,10 @@ from qiskit import QuantumCircuit, qasm2
 from qiskit.circuit.library import IGate
 
 from qiskit_productlearn.compilation.instructions import STANDARD_OPERATIONS
+from qiskit_productlearn.readers.qasm.interpreter.operations import RESET_IN_GATE
+from qiskit_productlearn.readers.qasm.interpreter.program import to_circuit
+from qiskit_productlearn.readers.qasm.interpreter.values import POWER_FUNCTION
 from qiskit_productlearn.readers.qasm.limits import check_size
-from qiskit_productlearn.readers.qasm.operations import RESET_IN_GATE
-from qiskit_productlearn.readers.qasm.program import to_circuit
-from qiskit_productlearn.readers.qasm.values import POWER_FUNCTION
 
 MAX_INCLUDES = 32
 # The gates of these libraries are built in.

@@ -15,10 +15,16 @@ from qiskit.circuit import ClassicalRegister, Clbit, ParameterExpression, Qubit
 from qiskit.circuit.classical import expr
 
 from qiskit_productlearn.compilation.conditions import Split, Undecided, Values, decide, to_expr
-from qiskit_productlearn.readers.qasm import values
 from qiskit_productlearn.readers.qasm.gates import UnsupportedError
+from qiskit_productlearn.readers.qasm.interpreter import values
+from qiskit_productlearn.readers.qasm.interpreter.values import (
+    Duration,
+    Type,
+    Word,
+    integer,
+    positions,
+)
 from qiskit_productlearn.readers.qasm.limits import check_bits
-from qiskit_productlearn.readers.qasm.values import Duration, Type, Word, integer, positions
 
 Node = Any
 

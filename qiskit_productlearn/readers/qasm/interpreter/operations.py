@@ -30,10 +30,10 @@ from qiskit.circuit import (
 from qiskit_productlearn.compilation.conditions import Split
 from qiskit_productlearn.compilation.instructions import RESERVED_NAMES, STANDARD_OPERATIONS
 from qiskit_productlearn.compilation.preparation import MAX_OPERATIONS
-from qiskit_productlearn.readers.qasm.expressions import Evaluator, Node, Variable
 from qiskit_productlearn.readers.qasm.gates import GATES, UnsupportedError, braket_channel, modified
+from qiskit_productlearn.readers.qasm.interpreter.expressions import Evaluator, Node, Variable
+from qiskit_productlearn.readers.qasm.interpreter.values import Duration, integer
 from qiskit_productlearn.readers.qasm.limits import TooLargeError, check_bits
-from qiskit_productlearn.readers.qasm.values import Duration, integer
 
 Step = Callable[[QuantumCircuit], object]
 
