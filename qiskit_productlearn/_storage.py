@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 FORMAT = "qiskit-productlearn/result"
-FORMAT_VERSION = 1
+# Release 0.1 refuses a field that it does not know, so new fields need a new version.
+FORMAT_VERSION = 2
 
 
 class Storable:
@@ -73,10 +74,10 @@ class Report(Storable):
         if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
             raise ValueError(f'this JSON is not a stored result: its "format" is not "{FORMAT}"')
         version = document.pop("version", None)
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
-                f"the result has format version {version!r} and this release reads version "
-                f"{FORMAT_VERSION}: upgrade qiskit-productlearn"
+                f"the result has format version {version!r} and this release reads versions "
+                f"1 to {FORMAT_VERSION}: upgrade qiskit-productlearn"
             )
         try:
             result = _decode(document)

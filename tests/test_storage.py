@@ -6,7 +6,8 @@ import pytest
 
 import qiskit_productlearn
 from qiskit_productlearn import LearnerResult, ProductCoverResult, ProductStateResult
-from qiskit_productlearn._storage import Report
+from qiskit_productlearn._storage import FORMAT_VERSION, Report
+from qiskit_productlearn.cli.main import main
 
 SAMPLES = Path(__file__).parent / "data" / "results" / "v1"
 PUBLIC = [getattr(qiskit_productlearn, name) for name in qiskit_productlearn.__all__]
@@ -27,12 +28,23 @@ def contains(whole, part):
     return part == (pytest.approx(whole, abs=1e-14) if isinstance(part, float) else whole)
 
 
-@pytest.mark.parametrize("kind", RESULTS)
-def test_every_version_1_sample_opens_whole(kind):
-    text = (SAMPLES / f"{kind.__name__}.json").read_text()
-    result = kind.from_json(text)
-    assert contains(json.loads(result.to_json()), json.loads(text))
+@pytest.mark.parametrize(
+    "path", sorted(SAMPLES.parent.glob("*/*.json")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_every_sample_opens_whole(path, capsys):
+    stored = json.loads(path.read_text())
+    assert path.parent.name == f"v{stored.pop('version')}"
+    result = getattr(qiskit_productlearn, path.stem).from_json(path.read_text())
+    assert contains(json.loads(result.to_json()), stored)
     assert str(result).count("\n") == result._repr_html_().count("<tr>")
+    assert main(["show", str(path), "--json"]) == 0
+    assert contains(json.loads(capsys.readouterr().out), stored)
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+def test_a_new_field_needs_a_new_version(kind):
+    text = (SAMPLES.parent / f"v{FORMAT_VERSION}" / f"{kind.__name__}.json").read_text()
+    assert contains(json.loads(text), json.loads(kind.from_json(text).to_json()))
 
 
 def test_a_file_without_the_flag_is_rigorous_only_where_its_run_was():
@@ -57,7 +69,7 @@ def test_files_saved_on_windows_open(data):
         (TEXT[:200], "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
         ("[1]", "not a stored result"),
-        (TEXT.replace('"version": 1', '"version": 2'), "upgrade"),
+        (TEXT.replace('"version": 1', f'"version": {FORMAT_VERSION + 1}'), "upgrade"),
         (TEXT.replace('"fidelity":', '"fidelty":'), "damaged"),
         (TEXT.replace('"Usage"', '"os.system"'), "unknown type"),
     ],
