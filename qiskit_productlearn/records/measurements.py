@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -32,17 +33,17 @@ class RecordedMeasurements:
     Attributes:
         bases: The (settings, n, 2) bases.
         shots: How many shots each setting has.
-        outcomes: All shots as one (shots, n) boolean array, setting after setting.
-        rounds: For each setting, the round of jobs that measured it. Later rounds may have been
-            chosen from the outcomes of earlier ones. Only a checkpoint has more than one.
         flips: The (n, 2) readout flip rates that :meth:`with_readout` gave, or ``None``.
         calibration_shots: The shots behind each flip rate, or ``None`` if they count as exact.
     """
 
     bases: np.ndarray
     shots: np.ndarray
-    outcomes: np.ndarray
-    rounds: np.ndarray
+    # All shots as one (shots, n) boolean array, setting after setting.
+    _outcomes: np.ndarray
+    # For each setting, the round of jobs that measured it. Later rounds may have been chosen from
+    # the outcomes of earlier ones. Only a checkpoint has more than one.
+    _rounds: np.ndarray
     flips: np.ndarray | None = None
     calibration_shots: int | None = None
 
@@ -147,15 +148,15 @@ class RecordedMeasurements:
         columns = arrays.chosen("qubits", qubits, self.num_qubits)
         shots = self.shots[rows]
         shift = np.cumsum(self.shots)[rows] - np.cumsum(shots)
-        outcomes = self.outcomes[np.arange(shots.sum()) + shift.repeat(shots)][:, columns]
+        outcomes = self._outcomes[np.arange(shots.sum()) + shift.repeat(shots)][:, columns]
         record = self.with_readout(None)
-        record._fill(self.bases[rows][:, columns], shots, outcomes, self.rounds[rows])
+        record._fill(self.bases[rows][:, columns], shots, outcomes, self._rounds[rows])
         flips = None if self.flips is None else self.flips[columns]
         return record.with_readout(flips, self.calibration_shots)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the record as versioned JSON, for ``load_measurements`` of any later release."""
-        file.write(path, file.Contents(*(getattr(self, name) for name in file.Contents._fields)))
+        file.write(path, self._contents())
 
     @property
     def num_qubits(self) -> int:
@@ -170,19 +171,18 @@ class RecordedMeasurements:
     @property
     def num_shots(self) -> int:
         """The number of shots in all."""
-        return len(self.outcomes)
+        return len(self._outcomes)
 
     @property
     def bits(self) -> np.ndarray | list[np.ndarray]:
         """The (settings, shots, n) outcomes, or a list of arrays if the settings' shots differ."""
         if (self.shots == self.shots[0]).all():
-            return self.outcomes.reshape(self.num_settings, -1, self.num_qubits)
-        return np.split(self.outcomes, np.cumsum(self.shots)[:-1])
+            return self._outcomes.reshape(self.num_settings, -1, self.num_qubits)
+        return np.split(self._outcomes, np.cumsum(self.shots)[:-1])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RecordedMeasurements) and all(
-            np.array_equal(getattr(self, name), getattr(other, name))
-            for name in file.Contents._fields
+            itertools.starmap(np.array_equal, zip(self._contents(), other._contents(), strict=True))
         )
 
     def __repr__(self) -> str:
@@ -191,6 +191,10 @@ class RecordedMeasurements:
             f"{self.num_shots:,} shots{', with a readout calibration' * (self.flips is not None)}>"
         )
 
+    def _contents(self) -> file.Contents:
+        arrays = self.bases, self.shots, self._outcomes, self._rounds
+        return file.Contents(*arrays, self.flips, self.calibration_shots)
+
     def _fill(
         self, bases: np.ndarray, shots: np.ndarray, outcomes: np.ndarray, rounds: np.ndarray
     ) -> RecordedMeasurements:
@@ -198,9 +202,9 @@ class RecordedMeasurements:
         if not len(outcomes):
             raise ValueError("the record has no shots")
         used = shots > 0
-        self.bases, self.shots, self.rounds = bases[used], shots[used], rounds[used]
-        self.outcomes = outcomes
-        for array in (self.bases, self.shots, self.rounds, self.outcomes):
+        self.bases, self.shots, self._rounds = bases[used], shots[used], rounds[used]
+        self._outcomes = outcomes
+        for array in (self.bases, self.shots, self._rounds, self._outcomes):
             array.setflags(write=False)
         return self
 

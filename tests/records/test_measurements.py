@@ -81,7 +81,7 @@ def test_a_shadow_that_pennylane_wrote():
     rho = DensityMatrix(Statevector(real + 1j * imag).reverse_qargs())
     record = RecordedMeasurements.from_shadow(bits, recipes)
     settings, which = np.unique(record.bases, axis=0, return_inverse=True)
-    counts = [histogram(record.outcomes[which.ravel() == index]) for index in range(27)]
+    counts = [histogram(record._outcomes[which.ravel() == index]) for index in range(27)]
     assert_counts(counts, [chances(rho, setting) for setting in settings])
     with pytest.raises(ValueError, match=r"the order is \(bits, recipes\)"):
         RecordedMeasurements.from_shadow(recipes, bits)
@@ -148,7 +148,7 @@ def test_the_released_checkpoint_is_a_record():
     plain = [r for r in read_checkpoint(path).records if r.prepared and not r.stages]
     record = RecordedMeasurements.from_checkpoint(path)
     assert record.num_shots == sum(r.bits[..., 0].size for r in plain)
-    assert record.rounds.max() + 1 == len({r.batch for r in plain})
+    assert record._rounds.max() + 1 == len({r.batch for r in plain})
 
 
 @pytest.mark.parametrize("transpose", [False, True])

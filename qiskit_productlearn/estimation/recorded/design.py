@@ -60,7 +60,7 @@ def shots_of(record: RecordedMeasurements) -> Shots:
     setting = np.arange(record.num_settings).repeat(record.shots)
     opposite = (to_bloch(record.bases) @ FORWARD < 0) & (record.flips is None)
     bases = np.where(opposite[..., None], orthogonal(record.bases), record.bases)
-    return Shots(bases, setting, record.outcomes ^ opposite[setting])
+    return Shots(bases, setting, record._outcomes ^ opposite[setting])
 
 
 def joined(first: Shots, second: Shots | None) -> Shots:
@@ -114,7 +114,7 @@ def find_design(record: RecordedMeasurements) -> Design:
     Raises:
         UndeterminedError: No part of the record can judge. The message says why.
     """
-    shots, rounds = shots_of(record), record.rounds.repeat(record.shots)
+    shots, rounds = shots_of(record), record._rounds.repeat(record.shots)
     numbers, sizes = np.unique(rounds, return_counts=True)
     paulis = pauli_axes(shots).min(axis=1)[shots.setting] >= 0
     parts = [rounds == number for number in numbers[np.argsort(-sizes, kind="stable")]]

@@ -73,7 +73,7 @@ def learn_from_record(
             run.caveat(caveat)
 
     # Only the first round's settings are sure not to depend on any outcome.
-    shots = shots_of(record.select(record.rounds == record.rounds.min()))
+    shots = shots_of(record.select(record._rounds == record._rounds.min()))
     even = design is not None and design.kind != "grid" and design.others is None
     if even and design is not None:
         shots, even = design.judges, is_even(design.judges)
@@ -111,7 +111,7 @@ def _by_dense_fit(
     record: RecordedMeasurements, run: Run, epsilon: float, delta: float
 ) -> tuple[HeldOut, Design | None]:
     """The best product state of a fit, judged in the best way that the settings allow."""
-    adaptive = record.rounds.max() > record.rounds.min()
+    adaptive = record._rounds.max() > record._rounds.min()
     if adaptive:
         check_coverage(merged(shots_of(record)))
         if direct := _measured_directly(record, run, epsilon, delta):
@@ -137,14 +137,16 @@ def _measured_directly(
     Earlier rounds choose the state, and the j-th round of a single setting has δ/(j(j + 1)) of its
     own. So the interval holds whichever round is taken, and wherever the run stopped.
     """
-    rounds = np.unique(record.rounds)[1:]
-    tables = {number: merged(shots_of(record.select(record.rounds == number))) for number in rounds}
+    rounds = np.unique(record._rounds)[1:]
+    tables = {
+        number: merged(shots_of(record.select(record._rounds == number))) for number in rounds
+    }
     direct = [(number, shots) for number, shots in tables.items() if len(shots.bases) == 1]
     if not direct:
         return None
     look = max(range(len(direct)), key=lambda index: len(direct[index][1]))
     number, shots = direct[look]
-    model = fit(shots_of(record.select(record.rounds < number)), record.flips, run.rng)
+    model = fit(shots_of(record.select(record._rounds < number)), record.flips, run.rng)
     (chances,) = next(model.distributions(shots))
     ones = (chances.argmax() >> np.arange(record.num_qubits) & 1).astype(bool)
     if chances.max() < model.peaks(run.rng)[0][0] - epsilon:

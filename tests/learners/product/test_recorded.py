@@ -113,7 +113,7 @@ def rounds_of(*jobs):
     data = RecordedMeasurements(
         np.concatenate([bases for bases, _ in jobs]), [row for _, bits in jobs for row in bits]
     )
-    data.rounds = np.arange(len(jobs)).repeat([len(bases) for bases, _ in jobs])
+    data._rounds = np.arange(len(jobs)).repeat([len(bases) for bases, _ in jobs])
     return data
 
 

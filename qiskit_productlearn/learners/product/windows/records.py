@@ -177,7 +177,7 @@ def _measured_last(
     record: RecordedMeasurements, run: Run, epsilon: float, delta: float
 ) -> WideAnswer | None:
     """The state of a last round of one setting. Earlier rounds pick each axis's end."""
-    last = record.rounds == record.rounds.max()
+    last = record._rounds == record._rounds.max()
     if last.all():
         return None
     final = record.select(last)
@@ -185,7 +185,7 @@ def _measured_last(
     alignments = np.vecdot(axes, axes[0])
     if abs(alignments).min() < 1 - 1e-6:
         return None
-    first = shots_of(record.select(record.rounds == record.rounds.min()))
+    first = shots_of(record.select(record._rounds == record._rounds.min()))
     sweep, _ = choose_sweep(Marginals(first, run.readout), run.coupling)
     landscape = WindowLandscape(Marginals(shots_of(record.select(~last)), run.readout), sweep)
     opposite = np.vecdot(landscape.splice(np.array([axes[0], -axes[0]])), axes[0]) < 0
@@ -195,7 +195,7 @@ def _measured_last(
         # Each qubit's two rates, as often exchanged as its bit is inverted.
         share = (final.shots @ inverted / final.num_shots)[:, None]
         readout = replace(readout, flips=readout.flips + share * np.diff(readout.flips) * [1, -1])
-    bits = final.outcomes ^ inverted.repeat(final.shots, axis=0)
+    bits = final._outcomes ^ inverted.repeat(final.shots, axis=0)
     found = score_log_fidelity(replace(run, readout=readout), bits, sweep, epsilon, delta)
     if found.approximate:
         run.caveat(APPROXIMATION)
