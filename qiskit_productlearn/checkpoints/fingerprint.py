@@ -1,11 +1,12 @@
 """Recognise a circuit again, also when another machine rounded its angles differently."""
 
 import hashlib
+from numbers import Real
 from typing import Any, TypedDict
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Operation
+from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Delay, Operation
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Clifford, SuperOp
 from qiskit_aer.noise import NoiseModel
@@ -14,6 +15,8 @@ from qiskit_aer.noise import NoiseModel
 TOLERANCE = 1e-5
 # The numbers of a circuit are kept as this many weighted sums.
 SUMS = 4
+# A loop's body is read at a value of its counter at which no two likely formulas agree.
+COUNTER = 0.7390851
 
 # Their parameters say all, and their definitions are costly and sensitive to rounding.
 NUMERIC = frozenset(
@@ -35,9 +38,13 @@ def same(first: Fingerprint, second: Fingerprint) -> bool:
     )
 
 
-def fingerprint(subject: QuantumCircuit | NoiseModel | None) -> Fingerprint:
-    """The fingerprint of what a circuit or noise model does. Names and labels are left out."""
-    reader = _Reader()
+def fingerprint(subject: QuantumCircuit | NoiseModel | None, version: int = 2) -> Fingerprint:
+    """The fingerprint of what a circuit or noise model does. Names and labels are left out.
+
+    That of checkpoint ``version`` 1 misses the unit of a delay, how an angle depends on a loop's
+    counter, and the phase of an annotated operation's gate, which a control makes visible.
+    """
+    reader = _Reader(fine=version > 1)
     if isinstance(subject, QuantumCircuit):
         reader.circuit(subject)
     elif subject is not None:
@@ -49,13 +56,17 @@ def fingerprint(subject: QuantumCircuit | NoiseModel | None) -> Fingerprint:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, fine: bool) -> None:
+        self._fine = fine
+        self._loops = self._annotations = 0
         self.words: list[str] = []
         self.numbers: list[np.ndarray] = []
 
     def circuit(self, circuit: QuantumCircuit) -> None:
         index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
         self.words.append(f"({circuit.num_qubits}")
+        if self._fine and self._annotations:
+            self.value(np.exp(1j * float(circuit.global_phase)))
         for item in circuit.data:
             if item.name == "barrier":
                 continue
@@ -72,7 +83,9 @@ class _Reader:
             self.words.append(operation.tableau.tobytes().hex())
         elif isinstance(operation, AnnotatedOperation):
             self.words.append(repr(operation.modifiers))
+            self._annotations += 1
             self.operation(operation.base_op, index)
+            self._annotations -= 1
         elif isinstance(operation, ControlFlowOp):
             self.words.append(operation.name)
             self.classical(getattr(operation, "condition", getattr(operation, "target", ())), index)
@@ -81,8 +94,14 @@ class _Reader:
             if operation.name == "switch_case":
                 self.words.append(str([values for values, _ in operation.cases_specifier()]))
             for block in operation.blocks:
-                # A loop's counter is the only parameter that can be left.
-                self.circuit(block.assign_parameters([1.0] * block.num_parameters))
+                if operation.name == "for_loop" and operation.params[1] in set(block.parameters):
+                    self._loops += 1
+                    counter = COUNTER * np.sqrt(self._loops) if self._fine else 1.0
+                    block = block.assign_parameters({operation.params[1]: counter})
+                self.circuit(block)
+        elif self._fine and isinstance(operation, Delay) and isinstance(operation.duration, Real):
+            # The logarithm, because a time in seconds is far below the tolerance.
+            self.value(["delay", operation.unit, np.log(float(operation.duration) or 1e-30)])
         elif operation.name == "store":
             self.classical(tuple(operation.params), index)
         elif operation.name == "quantum_channel":

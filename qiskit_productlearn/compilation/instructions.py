@@ -56,6 +56,11 @@ SETTERS = frozenset(
     {"set_statevector", "set_density_matrix", "set_matrix_product_state", "set_stabilizer"}
     | {"set_unitary", "set_superop"}
 )
+# Aer's own, which OpenQASM 2 turns into opaque gates.
+SAVERS = re.compile(
+    "save_(state|statevector|density_matrix|matrix_product_state|stabilizer|clifford|unitary"
+    "|superop|probabilities|amplitudes|expval)(_dict|_sq|_var)?"
+)
 # Eigenvalues of a density matrix below this are rounding errors.
 NEGLIGIBLE_WEIGHT = 1e-14
 # Qiskit keeps each amplitude of a state preparation as a Python object.
@@ -106,6 +111,8 @@ class Recogniser:
         for item in items:
             if item.is_standard_gate():
                 kept.append(item)
+            elif SAVERS.fullmatch(item.name) and not is_custom(item.operation):
+                continue
             elif not _is_primitive(operation := item.operation):
                 known = self._operation(operation)
                 kept.append(item if known is operation else item.replace(operation=known))

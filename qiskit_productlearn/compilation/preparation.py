@@ -84,7 +84,7 @@ def prepare(
         raise ValueError("the circuit's definitions or blocks are nested too deeply") from None
     for note in recogniser.notes:
         warnings.warn(note, stacklevel=4)
-    instructions = list(_drop_leading_resets(_drop_final_measurements(instructions)))
+    instructions = list(drop_leading_resets(_drop_final_measurements(instructions)))
     classical = any(
         item.clbits or item.name == "store" or item.is_control_flow() for item in instructions
     )
@@ -251,13 +251,14 @@ def _drop_final_measurements(instructions: list[CircuitInstruction]) -> list[Cir
                 continue
             used.update(_bits_of(item.operation.rvalue), written)
         kept.append(item)
-        used.update(_tested_bits(item))
+        used.update(tested_bits(item))
         if item.name not in PASSIVE:
             used.update(item.qubits if measures else bits)
     return kept[::-1]
 
 
-def _tested_bits(item: CircuitInstruction) -> Iterable[Clbit]:
+def tested_bits(item: CircuitInstruction) -> Iterable[Clbit]:
+    """The bits that decide which block of ``item`` runs."""
     if not item.is_control_flow():
         return ()
     tested = getattr(item.operation, "condition", getattr(item.operation, "target", None))
@@ -269,7 +270,7 @@ def _bits_of(tested: object) -> Iterable[Clbit]:
     return itertools.chain(resources.clbits, *resources.cregs)
 
 
-def _drop_leading_resets(instructions: list[CircuitInstruction]) -> Iterator[CircuitInstruction]:
+def drop_leading_resets(instructions: list[CircuitInstruction]) -> Iterator[CircuitInstruction]:
     """Qubits start in ``|0⟩``. A needless reset slows simulators down, and some devices lack it."""
     touched: set[Qubit] = set()
     for item in instructions:

@@ -15,6 +15,7 @@ from qiskit_productlearn.checkpoints import file as files
 from qiskit_productlearn.checkpoints.file import CheckpointError, CheckpointFile, Line
 from qiskit_productlearn.checkpoints.fingerprint import same
 from qiskit_productlearn.checkpoints.journal import DAMAGE, Journal
+from qiskit_productlearn.checkpoints.released import MisreadError
 from qiskit_productlearn.execution.faults import ExecutionError
 from qiskit_productlearn.execution.platforms.interface import Platform
 
@@ -111,10 +112,19 @@ class Calls:
         try:
             for name, value in self._identity().items():
                 old = journal.header["source"].get(name)
-                if name in ("circuit", "noise_model"):
-                    differences += [] if same(old, value) else [f"a different {name}"]
+                if name == "circuit":
+                    known = self._platform.is_circuit(old, journal.header["version"])
+                    differences += [] if known else ["a different circuit"]
+                elif name == "noise_model":
+                    differences += [] if same(old, value) else ["a different noise_model"]
                 elif old != value:
                     differences.append(f"{name}={old!r:.60}, not {value!r:.60}")
+        except MisreadError as error:
+            raise CheckpointError(
+                f"{self.checkpoint} cannot be resumed: release 0.1, which wrote it, {error}. "
+                "Choose another checkpoint. The shots stay readable, with read_checkpoint or "
+                "load_measurements"
+            ) from None
         except (*DAMAGE, AttributeError) as error:
             raise CheckpointError(f"{self.checkpoint} is damaged in line 1: {error!r}") from None
         if differences:

@@ -90,7 +90,7 @@ class StateSource:
                 noise_model,
                 self.mitigate_readout,
                 executor,
-                resuming=self.checkpoint is not None and self.checkpoint.is_file(),
+                self.checkpoint,
             )
         )
 

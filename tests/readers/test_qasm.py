@@ -143,3 +143,14 @@ def test_what_is_unsupported_is_called_so_and_has_its_line(statement):
 def test_faults_have_their_line(statement, message):
     with pytest.raises(ValueError, match=f"line 2: .*{message}"):
         parse(START + statement)
+
+
+def test_gates_defined_after_an_opaque_standard_gate_keep_their_meaning():
+    gates = "opaque delay(t) a; opaque delay_17(t) a; gate f a { ry(1) a; } gate g a { s a; }"
+    circuit = parse(f"OPENQASM 2.0; {gates} qreg q[1]; f q; delay(8) q; delay_17(2) q; g q;")
+    assert np.allclose(exact_density(circuit), exact_density(parse("qubit q; ry(1) q; s q;")))
+
+
+def test_an_unused_input_keeps_its_place():
+    circuit = parse("input float a; input float b; qubit q; rx(b) q;").assign_parameters([1, 2])
+    assert circuit.data[0].params == [2]

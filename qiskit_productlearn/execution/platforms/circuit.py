@@ -8,6 +8,7 @@ import io
 import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from pathlib import Path
 
 from qiskit import QuantumCircuit, qpy
 from qiskit.circuit import Qubit
@@ -19,8 +20,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
 from qiskit_productlearn.checkpoints.file import CheckpointError, Line, compress, expand
-from qiskit_productlearn.checkpoints.fingerprint import fingerprint
+from qiskit_productlearn.checkpoints.fingerprint import Fingerprint, fingerprint
 from qiskit_productlearn.checkpoints.journal import MAX_CIRCUIT_BYTES, Journal
+from qiskit_productlearn.checkpoints.released import was_written_for
 from qiskit_productlearn.compilation import device
 from qiskit_productlearn.compilation.compiler import (
     STANDARD_GATES,
@@ -58,7 +60,7 @@ class CircuitPlatform(Platform):
     """The arguments are those of :class:`StateSource`.
 
     Args:
-        resuming: Whether a checkpoint may hold the compiled preparation. It is then no error yet
+        checkpoint: If it exists, it may hold the compiled preparation. It is then no error yet
             that the device has lost the qubits to compile it again.
 
     Attributes:
@@ -78,7 +80,7 @@ class CircuitPlatform(Platform):
         noise_model: NoiseModel | None,
         mitigate_readout: bool,
         executor: Executor | None,
-        resuming: bool,
+        checkpoint: Path | None,
     ) -> None:
         named = backend is not None
         if sampler is not None and backend is None:
@@ -99,9 +101,9 @@ class CircuitPlatform(Platform):
         self.name = "Aer" if sampler is None else type(sampler).__name__
         self.name += "" if backend is None else f" for {backend.name}"
 
-        self.preparation = prepare(
-            circuit, qubits, backend.operation_names if sampler and backend else ()
-        )
+        self._native = backend.operation_names if sampler and backend else ()
+        self.preparation = prepare(circuit, qubits, self._native)
+        self._as_given = circuit.copy() if checkpoint else self.preparation.circuit
         self.num_qubits, self.notes = len(self.preparation.qubits), self.preparation.notes
         self._routed = is_routed(circuit)
         self._gates = _gate_set(sampler, backend, noise_model)
@@ -109,7 +111,7 @@ class CircuitPlatform(Platform):
         try:
             self.root = compile_preparation(self.preparation, self._gates, backend, pass_manager)
         except ValueError as error:
-            if not (resuming and routed_target(backend)):
+            if not (checkpoint and checkpoint.is_file() and routed_target(backend)):
                 raise
             self._uncompilable = error
             self.root = compile_preparation(self.preparation, STANDARD_GATES, None, None)
@@ -135,6 +137,12 @@ class CircuitPlatform(Platform):
             "qubits": list(self.preparation.qubits),
             "backend": self._backend_name,
         }
+
+    def is_circuit(self, stored: Fingerprint, version: int) -> bool:
+        """Whether ``stored`` stands for this circuit, in a checkpoint of ``version``."""
+        if version == 1:
+            return was_written_for(stored, self._as_given, self.preparation.circuit, self._native)
+        return super().is_circuit(stored, version)
 
     def compiled(self) -> Line | None:
         """The preparation as it is laid out on a device."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 from qiskit_productlearn.checkpoints.file import Line
+from qiskit_productlearn.checkpoints.fingerprint import Fingerprint, same
 from qiskit_productlearn.checkpoints.journal import Journal
 from qiskit_productlearn.execution.runner import Runner
 from qiskit_productlearn.execution.samplers import Quirks
@@ -33,6 +34,14 @@ class Platform(ABC):
     @abstractmethod
     def identity(self) -> Line:
         """What decides which state is being measured."""
+
+    def is_circuit(self, stored: Fingerprint, version: int) -> bool:
+        """Whether ``stored`` stands for this state's circuit, in a checkpoint of ``version``.
+
+        Raises:
+            MisreadError: It does, and the release that wrote it may have run another state.
+        """
+        return same(stored, self.identity()["circuit"])
 
     @abstractmethod
     def runner(self, journal: Journal, max_shots: int | None) -> Runner:

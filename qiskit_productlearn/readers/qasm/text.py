@@ -1,19 +1,23 @@
 """From a program's text to its circuit: comments, includes, the version and its parser."""
 
 import contextlib
+import functools
 import io
 import re
 from collections.abc import Callable
 
 import openqasm3
 from qiskit import QuantumCircuit, qasm2
+from qiskit.circuit import Delay
 from qiskit.circuit.library import IGate
 
+from qiskit_productlearn.checkpoints.released import RELEASED_READING
 from qiskit_productlearn.compilation.instructions import STANDARD_OPERATIONS
 from qiskit_productlearn.readers.qasm.interpreter.operations import RESET_IN_GATE
 from qiskit_productlearn.readers.qasm.interpreter.program import to_circuit
 from qiskit_productlearn.readers.qasm.interpreter.values import POWER_FUNCTION
 from qiskit_productlearn.readers.qasm.limits import check_size
+from qiskit_productlearn.readers.qasm.released import read_as_released
 
 MAX_INCLUDES = 32
 # The gates of these libraries are built in.
@@ -25,7 +29,7 @@ STRING_OR_COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTA
 HEADER = re.compile(r"\s*OPENQASM\s+(\d+)[.\d]*\s*;", re.IGNORECASE)
 INCLUDE = re.compile(r"""\binclude\s*["']([^"'\n]*)["']\s*;""")
 VERSION_3_ONLY = re.compile(r"stdgates\.inc|\b(?:qu)?bit\s*(?:\[[^]]*\]\s*\w|\s\w)|\$\d")
-OPAQUE = re.compile(r"\bopaque\b[^;]*;")
+OPAQUE = re.compile(r"\bopaque\b\s*(\w*)[^;]*;")
 GATE_BODY = re.compile(r"\bgate\s[^{};]*\{[^{}]*\}")
 PYTHON_IMAGINARY = re.compile(r"(\b\d[\d.]*(?:e[-+]?\d+)?)j\b")
 WHOLE_LINE = re.compile(r"^\s*(#?pragma\b|@\w)", re.MULTILINE)
@@ -44,16 +48,22 @@ def parse_qasm(text: str, read_included: Callable[[str], str]) -> QuantumCircuit
         text = _blank(header[0]) + text[header.end() :]
     text = _with_includes(text, read_included)
     declared = check_size(text)
-    complaint = None
-    if version == 2:
-        try:
-            return _parse_2(text, declared)
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # A panic in Qiskit's Rust parser is no Exception.
-            complaint = _describe(error)
-        # What other tools add to version 2, such as a condition on one bit, is part of version 3.
-        text = OPAQUE.sub(lambda match: _blank(match[0]), text)
+    if version == 3:
+        circuit = _parse_3(text)
+        reading = functools.partial(read_as_released, text, declared, _parse_3)
+        setattr(circuit, RELEASED_READING, reading)
+        return circuit
+    try:
+        return _parse_2(text, declared)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in Qiskit's Rust parser is no Exception.
+        complaint = _describe(error)
+    # What other tools add to version 2, such as a condition on one bit, is part of version 3.
+    return _parse_3(OPAQUE.sub(lambda match: _blank(match[0]), text), 2, complaint)
+
+
+def _parse_3(text: str, version: int = 3, complaint: str | None = None) -> QuantumCircuit:
     printed = io.StringIO()
     try:
         # This parser prints some of its errors, and raises others without a message.
@@ -78,8 +88,14 @@ def _parse_2(text: str, declared: set[str]) -> QuantumCircuit:
         (name, len(standard[name].params), standard[name].num_qubits, standard[name].base_class)
         for name in NEWER_GATES
     ]
+    # Qiskit exports each further length of a delay under a numbered name.
+    numbered = {name for name in OPAQUE.findall(text) if re.fullmatch(r"delay_\d+", name)}
+    known += [(name, 1, 1, lambda time: Delay(round(time))) for name in numbered]
     # A name that the file defines keeps the file's meaning; Qiskit would silently override it.
     gates = [qasm2.CustomInstruction(*g, builtin=True) for g in known if g[0] not in declared]
+    # After an opaque declaration of one of these, Qiskit takes each later gate for the one before.
+    names = {gate.name for gate in gates}
+    text = OPAQUE.sub(lambda match: _blank(match[0]) if match[1] in names else match[0], text)
     return qasm2.loads(text, include_path=(), custom_instructions=gates)
 
 

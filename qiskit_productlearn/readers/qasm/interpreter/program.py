@@ -64,6 +64,9 @@ class _Interpreter(Subroutines):
             raise UnsupportedError("mixing physical qubits with declared ones")
         circuit = QuantumCircuit(self.physical, *self.wires)
         replay(self.steps, circuit)
+        # An input that nothing uses still takes its place in `assign_parameters`.
+        for unused in set(self.inputs).difference(circuit.parameters):
+            circuit.global_phase += 0 * unused
         if qubits := self.physical:
             # With a layout, the circuit stays on these qubits of a device.
             places = {qubit: index for index, qubit in enumerate(qubits)}

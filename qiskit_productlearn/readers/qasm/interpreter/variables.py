@@ -40,6 +40,7 @@ class Variables(Operations):
         super().__init__(version)
         self._statements = program.statements
         self._qubits = 0
+        self.inputs: list[Parameter] = []
 
     def _name(self, name: str, variable: Variable) -> None:
         define(self.names.maps[0], name, variable)
@@ -57,7 +58,8 @@ class Variables(Operations):
         if getattr(node, "io_identifier", None) is ast.IOKeyword.input:
             if kind.kind not in ("float", "angle") or isinstance(node.type, ast.ArrayType):
                 raise UnsupportedError("an input that is not a float or an angle")
-            self._name(name, Variable(Parameter(name)))
+            self.inputs.append(Parameter(name))
+            self._name(name, Variable(self.inputs[-1]))
             return
         outermost = self.names is self._globals
         if isinstance(node.type, ast.BitType) and (
