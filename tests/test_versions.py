@@ -8,6 +8,12 @@ from packaging.version import Version
 ROOT = Path(__file__).parent.parent
 
 
+def test_the_citation_and_the_pinned_interface_are_of_this_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert f"\nversion: {project['version']}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert (ROOT / "tests" / "data" / "interface" / f"{project['version']}.json").exists()
+
+
 def test_the_oldest_tested_versions_are_the_floors():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = [lines for name, lines in project["optional-dependencies"].items() if name != "dev"]
