@@ -1,7 +1,7 @@
 """Wide states of small overlap: the search, the interval for ln F, and recorded shots."""
 
+import resource
 import time
-import tracemalloc
 
 import numpy as np
 
@@ -17,17 +17,17 @@ from qiskit_productlearn.states.qubits import PAULI_BASES, random_vectors
 EPSILON, DELTA = 0.02, 0.01
 # The most that ln F may fall short of ln OPT, for each qubit.
 GOAL = 0.005
-# Family, qubits and flip rate. No constant was tuned on these families.
+# Family, qubits and flip rate. Of these, only the quench has had a say in the method.
 CASES = [
     ("efficient_su2", 24, 0),
     ("efficient_su2", 100, 0),
-    ("efficient_su2", 40, 0.01),
-    ("quench", 40, 0),
-    ("xy", 32, 0),
+    ("efficient_su2", 24, 0.01),
+    ("quench", 32, 0),
+    ("xy", 24, 0),
     ("heavy-hex kicked ising", 27, 0),
 ]
 # Settings, shots for each, and whether the bases are Pauli or Haar-random.
-RECORDS = [(50_000, 1, "Pauli"), (500, 150, "Haar")]
+RECORDS = [(2000, 20, "Pauli"), (500, 150, "Haar")]
 
 
 def label(name, n, flips):
@@ -123,15 +123,6 @@ def record_row(case, design, runs):
     ]
 
 
-def peak_megabytes(case):
-    state = shallow(*case[:2], FIRST_SEED, case[2])
-    tracemalloc.start()
-    timed_run(state, FIRST_SEED)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak // 10**6
-
-
 def main(quick: bool) -> None:
     cases = [("efficient_su2", 14, 0)] if quick else CASES
     runs, repeats = (1, 2) if quick else (10, 100)
@@ -139,14 +130,14 @@ def main(quick: bool) -> None:
     header += ["Interval holds", "Widest, a qubit", "Most shots", "Most jobs"]
     header += ["Longest pause, s", "Sampling, s"]
     print_table("The default call", header, (search_row(case, runs) for case in cases))
+    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000} MB")
     header = ["State, qubits", "ln F", "Approximate", "Holds", "Width a qubit: median, most"]
     print_table("The interval", header, (interval_row(case, repeats) for case in cases))
     header = ["State, qubits", "Settings × shots", "Short by, a qubit", "Holds", "Width a qubit"]
     designs = [(100, 40, "Haar")] if quick else RECORDS
-    rows = (record_row(case, d, runs) for case in (cases[0], *cases[-1:][quick:]) for d in designs)
+    recorded = cases if quick else [CASES[0], CASES[-1]]
+    rows = (record_row(case, design, 1 if quick else 5) for case in recorded for design in designs)
     print_table("Recorded shots", header, rows)
-    if not quick:
-        print(f"\nPeak memory of {label(*CASES[1])}: {peak_megabytes(CASES[1])} MB")
 
 
 if __name__ == "__main__":

@@ -80,6 +80,11 @@ class Sweep:
         nearest = np.argsort(distances, kind="stable")
         return cls(nearest[distances.max(axis=1).argmax()], nearest)
 
+    def is_chain(self) -> bool:
+        """Whether every window lies in a short stretch of the order, as on a line or a ring."""
+        places = np.argsort(self.order)[self.nearest[:, :WINDOW]]
+        return bool(np.ptp(places, axis=1).max() < 2 * WINDOW)
+
 
 def region_counts(windows: Iterable[np.ndarray]) -> dict[tuple[int, ...], int]:
     """Weights for the windows and their overlaps, by which every part of a window counts once.

@@ -1,11 +1,12 @@
 """A first answer from shots in random settings, and the rounds that refine it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qiskit_productlearn.estimation.recorded.design import joined
+from qiskit_productlearn.fitting.chain import fit_chain
 from qiskit_productlearn.fitting.shots import Shots
 from qiskit_productlearn.learners.product.windows.graph import (
     Sweep,
@@ -17,6 +18,8 @@ from qiskit_productlearn.learners.product.windows.landscape import WindowLandsca
 from qiskit_productlearn.learners.product.windows.marginals import Marginals
 from qiskit_productlearn.learners.product.windows.tuning import (
     AIMS,
+    CHAIN_BITS,
+    OUTGROWN,
     SEARCH_SHOTS,
     SEARCH_SHOTS_PER_QUBIT,
     SETTLED,
@@ -89,7 +92,8 @@ def refine(
 ) -> Planner[Proposal]:
     """Measure near the answer and search again, with every shot so far, until it settles.
 
-    It aims to end within ε·n/4 of ln OPT, and makes do with what the budget leaves it.
+    It aims to end within ε·n/4 of ln OPT, and makes do with what the budget leaves it. Where the
+    windows prove too short for a chain, the shots go to a fit of the whole state instead.
     """
     budget, best = run.budget, start
     rounds = int(min(len(AIMS), budget.jobs_left))
@@ -122,8 +126,40 @@ def refine(
             # Too few shots would move nothing either.
             if gain < SETTLED * epsilon * scale and total >= wanted / len(AIMS):
                 return best
+            doubt = _doubt(landscape, marginals, best) if not done and sweep.is_chain() else 0
+            if doubt > OUTGROWN * run.num_qubits:
+                rest = int(min(total - share, budget.room)) if rounds > 1 else 0
+                best = yield from _by_chain(run, shots, best, coupling, rest, doubt)
+                break
     budget.cut_short |= total < wanted or not rounds
     return best
+
+
+def _doubt(landscape: WindowLandscape, marginals: Marginals, best: Proposal) -> float:
+    """How far the windows may be off in ln F: by what their last qubit still changes."""
+    bloch, shorter = to_bloch(best.vectors), WindowLandscape(marginals, best.sweep, WINDOW - 1)
+    return abs(landscape.value(bloch) - shorter.value(bloch))
+
+
+def _by_chain(
+    run: Run, shots: Shots, best: Proposal, coupling: Coupling | None, more: int, doubt: float
+) -> Planner[Proposal]:
+    """One more round in many, nearly even settings, and the peak of a chain that is fitted to all.
+
+    Such a fit loses a state of high rank, so the windows keep a veto beyond their ``doubt``.
+    """
+    if settings := min((len(AIMS) - 1) * SETTINGS, more // run.budget.least_shots):
+        bases = _bases_near(best.vectors, AIMS[0], settings, run.rng)
+        (bits,) = yield Batch((Experiment(bases),), more // settings)
+        shots = joined(shots, Shots.of([(bases, bits)]))
+    kept = run.rng.random(len(shots)) * shots.bits.size < CHAIN_BITS
+    peak = fit_chain(shots.where(kept), run.rng, coupling or ()).peaks(run.rng)[1][0]
+    landscape = WindowLandscape(Marginals(shots, run.readout), best.sweep)
+    own = landscape.summit(run.rng, to_bloch(peak))
+    value = landscape.value(own)
+    trusted = landscape.value(to_bloch(peak)) > value - doubt
+    run.report("fitting a chain", run.num_qubits, (math.exp(value),))
+    return replace(best, vectors=peak if trusted else from_bloch(own), log_fidelity=value)
 
 
 def search_cost(num_qubits: int, epsilon: float) -> Usage:

@@ -44,6 +44,12 @@ def test_a_line_is_swept_from_its_first_qubit():
     assert sweep.nearest[3].tolist() == [3, 2, 4, 1, 0]
 
 
+def test_lines_and_rings_are_chains_and_grids_are_not():
+    maps = CouplingMap.from_line(36), CouplingMap.from_ring(36), CouplingMap.from_grid(6, 6)
+    sweeps = (Sweep.across(adjacency(check_coupling(pairs, 36), 36)) for pairs in maps)
+    assert [sweep.is_chain() for sweep in sweeps] == [True, True, False]
+
+
 def test_correlations_order_a_complete_graph():
     places = np.array([3, 0, 4, 1, 2])
     sweep = Sweep.across(np.ones((5, 5), bool), 0.5 ** abs(places - places[:, None]))

@@ -76,6 +76,15 @@ def test_a_chain_is_found_also_against_the_wrong_coupling(name):
         assert np.median(abs(np.diff(sites))) == 1
 
 
+def test_a_chain_is_fitted_where_the_windows_are_too_short():
+    state = shallow("quench", 12, 1000)
+    source = StateSource.from_function(state.measure, 12)
+    result = learn_product_state(source, method="windows", coupling=state.coupling, seed=0)
+    vectors = result.state.vectors
+    assert "fitting a chain" in [step.stage for step in result.history]
+    assert state.log_fidelity(vectors) > state.log_opt(vectors) - 0.005 * 12
+
+
 def test_the_default_call_resolves_a_small_overlap():
     state = shallow("cluster", 24, 1000)
     source = StateSource.from_function(state.measure, 24)
