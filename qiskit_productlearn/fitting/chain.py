@@ -31,6 +31,8 @@ STEPS = 20
 FLOOR = 0.03
 # Shot noise turns the subspaces, which costs a peak this many times qubits/shots of its height.
 NOISE_LOSS = 18
+# The most shots times qubits that a planner should fit between two jobs: 15 s at full rank.
+FIT_SIZE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)

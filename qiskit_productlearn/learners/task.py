@@ -153,6 +153,7 @@ def _as_source(source: object) -> StateSource:
     if not isinstance(source, StateSource | QuantumCircuit):
         raise TypeError(
             f"source must be a QuantumCircuit or a StateSource, got {type(source).__name__}; "
-            "for a known state use closest_product_state"
+            "read a file with load_circuit or load_measurements, counts with "
+            "RecordedMeasurements.from_counts, and give a known state to closest_product_state"
         )
     return source if isinstance(source, StateSource) else StateSource(source)

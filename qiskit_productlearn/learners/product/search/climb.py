@@ -18,6 +18,7 @@ from qiskit_productlearn.learners.product.search.candidates import (
     survey_shots,
 )
 from qiskit_productlearn.learners.product.search.context import Search
+from qiskit_productlearn.learners.product.search.high_fidelity import MAX_ROUNDS
 from qiskit_productlearn.learners.product.search.rules import SETTLED_GAIN, CoverRules
 from qiskit_productlearn.optimization.steps import (
     SPIRAL_RADIUS,
@@ -31,7 +32,7 @@ from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.qubits import displace, orthogonal
 
 # Rounds of survey and step for a block. The last block gets more: nothing after it can mend it.
-ROUNDS, FINAL_ROUNDS = 2, 6
+ROUNDS = 2
 # A level measures its pairs, and then surveys and probes in each round.
 JOBS_PER_LEVEL = 1 + 2 * ROUNDS
 # Squared length of the noise in a step: a coarse root then loses 5% of its fidelity.
@@ -82,7 +83,7 @@ class _Move:
 def climb(search: Search, covers: list[Cover], rules: CoverRules, *, final: bool) -> Planner[None]:
     """Improve the covers of disjoint blocks in place; ``final`` marks the block of all qubits."""
     # In a sweep one round is enough, since one more qubit moves a peak only a little.
-    for round_ in range(FINAL_ROUNDS if final else 1 if rules.sweep else ROUNDS):
+    for round_ in range(MAX_ROUNDS if final else 1 if rules.sweep else ROUNDS):
         active = [[member for member in cover.members if not member.settled] for cover in covers]
         # A round is two jobs, and the polish needs one after it.
         if not any(active) or search.budget.jobs_left < 3:

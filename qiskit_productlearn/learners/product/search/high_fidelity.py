@@ -27,7 +27,7 @@ NOISE_SHARE = 0.8
 # Each round has this many times the shots of the one before, so the last dominates the cost.
 GROWTH = 6
 # No climb that gets anywhere takes more rounds.
-MAX_ROUNDS = 12
+MAX_ROUNDS = 8
 # A fall of this many standard errors shows that a step did harm.
 SETBACK = 3
 # The paper's step, which provably helps (thm:local_opt_improvement_with_error).

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit_productlearn.estimation.probes import Probe
 from qiskit_productlearn.estimation.schemes.local import GRADIENT_DECK
 from qiskit_productlearn.estimation.tomography import Marginal, invert, pauli_settings
-from qiskit_productlearn.fitting.chain import fit_chain
+from qiskit_productlearn.fitting.chain import FIT_SIZE, fit_chain
 from qiskit_productlearn.fitting.shots import Shots
 from qiskit_productlearn.learners.product.proof import Proof
 from qiskit_productlearn.learners.product.search.candidates import NEARNESS, Candidate
@@ -26,8 +26,6 @@ PILOT_SHOTS = 24 * SETTINGS
 ROUNDING = 64
 # A step of the fit sees a peak of fidelity F after about this many shots over F.
 DISCOVERY_SHOTS = 2000
-# Shots times qubits of the largest fit, which then takes 15 s or less.
-FIT_SIZE = 6_000_000
 
 
 def fit_capacity(num_qubits: int) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiskit_productlearn.estimation.recorded.design import joined
-from qiskit_productlearn.fitting.chain import fit_chain
+from qiskit_productlearn.fitting.chain import FIT_SIZE, fit_chain
 from qiskit_productlearn.fitting.shots import Shots
 from qiskit_productlearn.learners.product.windows.graph import (
     Sweep,
@@ -18,7 +18,6 @@ from qiskit_productlearn.learners.product.windows.landscape import WindowLandsca
 from qiskit_productlearn.learners.product.windows.marginals import Marginals
 from qiskit_productlearn.learners.product.windows.tuning import (
     AIMS,
-    CHAIN_BITS,
     OUTGROWN,
     SEARCH_SHOTS,
     SEARCH_SHOTS_PER_QUBIT,
@@ -152,7 +151,7 @@ def _by_chain(
         bases = _bases_near(best.vectors, AIMS[0], settings, run.rng)
         (bits,) = yield Batch((Experiment(bases),), more // settings)
         shots = joined(shots, Shots.of([(bases, bits)]))
-    kept = run.rng.random(len(shots)) * shots.bits.size < CHAIN_BITS
+    kept = run.rng.random(len(shots)) * shots.bits.size < FIT_SIZE
     peak = fit_chain(shots.where(kept), run.rng, coupling or ()).peaks(run.rng)[1][0]
     landscape = WindowLandscape(Marginals(shots, run.readout), best.sweep)
     own = landscape.summit(run.rng, to_bloch(peak))

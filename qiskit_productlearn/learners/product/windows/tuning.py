@@ -19,8 +19,6 @@ SEARCH_SHOTS_PER_QUBIT, SEARCH_SHOTS = 120, 2800
 AIMS = (0.4, 0.65, 0.8)
 # Windows are too short if their last qubit changes ln F by this much a qubit.
 OUTGROWN = 0.02
-# The most shots times qubits that a chain is fitted to, which takes some twelve seconds.
-CHAIN_BITS = 4e6
 # The search ends once a round raises ln F by less than this share of epsilon, for each qubit.
 SETTLED = 0.02
 # The final measurement's most shots, times epsilon.
