@@ -236,7 +236,8 @@ def draw(measured: dict[str, list[dict[str, Score]]]) -> None:
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_ylabel("runs within 0.02 of the optimum (%)")
     handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(styles), frameon=False)
+    place = {"loc": "outside lower center", "ncols": len(styles), "columnspacing": 1.2}
+    figure.legend(handles, labels, fontsize=9, frameon=False, **place)
     figure.savefig(PLOT, dpi=130)
 
 
