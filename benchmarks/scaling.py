@@ -12,7 +12,7 @@ from benchmarks.harness import FIRST_SEED, case, print_table, run_script
 from qiskit_productlearn import StateSource, learn_product_state
 
 HEADER = ["state", "qubits", "ε", "gap", "shots", "settings", "jobs", "planning (s)", "peak MB"]
-CASES = [("trap", n, 0.02) for n in (100, 300, 1000)] + [("w", n, 0.02) for n in (32, 100, 300)]
+CASES = [("trap", n, 0.02) for n in (100, 300)] + [("w", n, 0.02) for n in (32, 100)]
 CASES += [("w", 32, epsilon) for epsilon in (0.006, 0.002)]
 
 
