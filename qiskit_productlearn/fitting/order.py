@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qiskit_productlearn.fitting.likelihood import CHUNK
 from qiskit_productlearn.fitting.shots import Shots
 from qiskit_productlearn.states.qubits import to_bloch
 
@@ -37,12 +38,18 @@ def chain_order(shots: Shots, coupling: Sequence[tuple[int, int]]) -> np.ndarray
 
 def _correlations(shots: Shots) -> np.ndarray:
     """For each pair, the sum of its nine squared Pauli covariances, from evenly spread settings."""
-    size, axes = shots.num_qubits, 3 * to_bloch(shots.bases).astype(np.float32)
-    signs = 1 - 2 * shots.bits.astype(np.float32)
-    values = (axes[shots.setting] * signs[..., None]).reshape(len(shots), -1)
+    size, axes = shots.num_qubits, to_bloch(shots.bases).astype(np.float32)
+    parts = np.array_split(np.arange(len(shots)), 1 + shots.bits.size // (8 * CHUNK))
+
+    def signs(rows: np.ndarray) -> np.ndarray:
+        return 1 - 2 * shots.bits[rows, :, None].astype(np.float32)
+
+    bloch = 3 * sum((axes[shots.setting[rows]] * signs(rows)).sum(axis=0) for rows in parts)
     # Centred by axis, so that an uneven draw of the settings does not look like correlation.
-    seen = axes[shots.setting] / 3
-    means = values.mean(axis=0).reshape(size, 3)
-    values -= (3 * seen * np.sum(seen * means, axis=-1, keepdims=True)).reshape(len(shots), -1)
-    covariance = (values.T @ values).astype(float) / len(shots)
+    expected = np.sum(axes * bloch, axis=-1, keepdims=True) / len(shots)
+    covariance = np.zeros((3 * size, 3 * size))
+    for rows in parts:
+        setting = shots.setting[rows]
+        values = (3 * axes[setting] * (signs(rows) - expected[setting])).reshape(len(rows), -1)
+        covariance += values.T @ values / len(shots)
     return (covariance**2).reshape(size, 3, size, 3).sum(axis=(1, 3))

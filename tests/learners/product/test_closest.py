@@ -52,7 +52,8 @@ def test_states_far_from_a_product(name, n, method):
     reference = case(name, n, seed=100)
     result = learn_product_state(reference.source(), method=method, seed=0)
     assert reference.gap(result.state) <= 0.02
-    assert abs(result.fidelity - reference.fidelity(result.state)) <= 0.02
+    # Four standard errors, since one of so many 99% intervals may miss.
+    assert abs(result.fidelity - reference.fidelity(result.state)) <= 0.03
     assert result.usage.jobs <= (5 if method == "auto" else 30)
 
 
