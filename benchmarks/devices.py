@@ -57,14 +57,10 @@ def title(learner, options):
     return f"`{learner.__name__}`" + (", Clifford" if "measurement" in options else "")
 
 
-def runtime_sampler(backend, seed):
-    return Sampler(mode=backend, options={"simulator": {"seed_simulator": seed}})
-
-
 def every_learner(calls, n):
     backend = FakeManilaV2()
     for learner, options in calls:
-        sampler = Strict(runtime_sampler(backend, FIRST_SEED), backend.target)
+        sampler = Strict(Sampler(mode=backend), backend.target)
         source = StateSource(case("trap", n, FIRST_SEED).circuit, sampler, backend=backend)
         expected = estimate_cost(learner, source, **options).usage
         result = learner(source, seed=FIRST_SEED, **options)
@@ -99,7 +95,7 @@ def under_noise(name, n, backend, runtime, count):
     optima, gaps, shots = [], [], []
     for seed in seeds(count):
         reference = case(name, n, seed)
-        sampler = runtime_sampler(backend, seed) if runtime else None
+        sampler = Sampler(mode=backend) if runtime else None
         source = StateSource(reference.circuit, sampler, backend=backend)
         result = learn_product_state(source, epsilon=0.05, seed=seed)
         rho = noisy_state(source, simulator)
