@@ -17,7 +17,7 @@ from qiskit_productlearn.fitting.likelihood import ByShot, maximize
 from qiskit_productlearn.fitting.order import chain_order
 from qiskit_productlearn.fitting.peaks import find_peaks
 from qiskit_productlearn.fitting.shots import Shots
-from qiskit_productlearn.optimization.contraction import kron_rows, squared_norms
+from qiskit_productlearn.optimization.contraction import kron_rows, squared_norms, unit_rows
 from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape
 from qiskit_productlearn.states.qubits import random_vectors
 
@@ -53,6 +53,19 @@ class ChainModel:
             tensors[site - 1] = tensors[site - 1] @ carried.T
         values, vectors = find_peaks(ChainLandscape(tensors), rng)
         return values, vectors[:, np.argsort(self.order)]
+
+    def amplitudes(self, vectors: np.ndarray) -> np.ndarray:
+        """⟨π|X for the model XX† and (n, 2) vectors. Its squared norm is their fidelity."""
+        edge = np.ones(1, complex)
+        for tensor, vector in zip(self.tensors, vectors[self.order], strict=True):
+            edge = vector.conj() @ np.tensordot(edge, tensor, 1)
+        return edge
+
+    def without(self, vectors: np.ndarray) -> ChainModel:
+        """ρ − ρ|π⟩⟨π|ρ/F: the part of the model that a product state does not see."""
+        seen, last = unit_rows(self.amplitudes(vectors)), self.tensors[-1]
+        rest = last - (last @ seen.conj())[..., None] * seen
+        return ChainModel([*self.tensors[:-1], rest], self.order)
 
 
 def fit_chain(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import case, fidelities
+from qiskit_productlearn import ProductState
 from qiskit_productlearn.fitting.chain import ChainModel, fit_chain
 from qiskit_productlearn.fitting.order import chain_order
 from qiskit_productlearn.fitting.shots import Shots
@@ -23,9 +24,14 @@ def test_a_models_peaks_match_those_of_its_density_matrix():
     # The chain holds the qubits 2, 0, 1, and Qiskit's order puts qubit 0 last.
     factor = np.einsum("xcl,lam,mbr->cbar", *tensors).reshape(8, 2)
     rho = factor @ factor.conj().T
-    values, peaks = ChainModel(tensors, np.array([2, 0, 1])).peaks(rng)
+    model = ChainModel(tensors, np.array([2, 0, 1]))
+    values, peaks = model.peaks(rng)
     assert values[0] == pytest.approx(local_optima(rho, 64, rng)[0][0], rel=1e-6)
     assert values[0] == pytest.approx(exact.fidelity(rho, peaks[0]))
+    pulled, other = rho @ ProductState(peaks[0]).to_statevector().data, random_vectors(rng, 3, 2)
+    rest = rho - np.outer(pulled, pulled.conj()) / values[0]
+    left = np.linalg.norm(model.without(peaks[0]).amplitudes(other)) ** 2
+    assert left == pytest.approx(exact.fidelity(rest, other))
 
 
 @pytest.mark.parametrize("name", ["three", "decoy", "random"])

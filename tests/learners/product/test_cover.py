@@ -94,3 +94,11 @@ def test_members_are_verified_under_mitigated_readout():
     assert (len(result.states), result.stop_reason) == (2, "converged")
     for state, (low, high) in zip(result.states, result.fidelity_intervals, strict=True):
         assert low <= reference.fidelity(state) <= high
+
+
+@pytest.mark.parametrize("seed", [6, 11, 37])
+def test_a_branch_that_is_no_peak_of_a_leaf_is_found(seed):
+    reference = case("three", 14, seed)
+    result = learn_product_cover(reference.source(), eta=0.22, epsilon=0.05, seed=seed)
+    for branch in reference.branches:
+        assert max(map(branch.fidelity, result.states)) >= 0.9

@@ -13,7 +13,11 @@ from qiskit_productlearn.learners.product.search.pilot import (
     fitted_peaks,
     measure_pilot,
 )
-from qiskit_productlearn.learners.product.search.rules import CoverRules
+from qiskit_productlearn.learners.product.search.rules import (
+    CLIMB_ALLOWANCE,
+    RELATIVE_FLOOR,
+    CoverRules,
+)
 from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.qubits import PAULI_BASES, orthogonal
 
@@ -32,7 +36,8 @@ def solve_leaves(search: Search, proof: Proof, rules: CoverRules) -> Planner[lis
     blocks = halves(size, depth)
     shots = max(PILOT_SHOTS, discovery_shots(len(blocks[0]), rules.floor or 1))
     yield from measure_pilot(search, proof, search.budget.shots(shots))
-    covers = [Cover(block, rules.select(fitted_peaks(search, block))) for block in blocks]
+    floor = (rules.floor or RELATIVE_FLOOR) / CLIMB_ALLOWANCE
+    covers = [Cover(block, rules.select(fitted_peaks(search, block, floor))) for block in blocks]
     search.fidelity = min(cover.members[0].fidelity if cover.members else 0.0 for cover in covers)
     fidelities = tuple(member.fidelity for member in covers[0].members)
     search.run.report("solving blocks", len(blocks[0]), fidelities)

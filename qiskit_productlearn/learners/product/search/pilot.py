@@ -12,6 +12,7 @@ from qiskit_productlearn.fitting.shots import Shots
 from qiskit_productlearn.learners.product.proof import Proof
 from qiskit_productlearn.learners.product.search.candidates import NEARNESS, Candidate
 from qiskit_productlearn.learners.product.search.context import Search, depth_for, halves
+from qiskit_productlearn.optimization.contraction import squared_norms
 from qiskit_productlearn.protocol.batch import Batch, Experiment
 from qiskit_productlearn.protocol.run import Planner
 from qiskit_productlearn.states.qubits import PAULI_BASES, orthogonal
@@ -93,17 +94,29 @@ def _each(search: Search, shots: int, settings: int) -> int:
     return least * max(1, shots // (settings * least))
 
 
-def fitted_peaks(search: Search, qubits: np.ndarray) -> list[Candidate]:
-    """The peaks of a model of these qubits, best first. The best goes into ``search.best``."""
+def fitted_peaks(search: Search, qubits: np.ndarray, floor: float = 1) -> list[Candidate]:
+    """The peaks of a model of these qubits, best first. The best goes into ``search.best``.
+
+    A good state on more qubits need not be a peak on these. So after the peaks come the best states
+    of what the earlier ones leave unexplained, while they explain ``floor`` or more.
+    """
     shots = Shots.of(search.jobs).on(qubits)
     if len(shots) > (capacity := fit_capacity(len(qubits))):
         shots = shots.where(search.run.rng.permutation(len(shots)) < capacity)
     place = {qubit: index for index, qubit in enumerate(qubits.tolist())}
     pairs = search.run.coupling or [(qubit, qubit + 1) for qubit in place]
     coupling = [(place[a], place[b]) for a, b in pairs if a in place and b in place]
-    values, peaks = fit_chain(shots, search.run.rng, coupling).peaks(search.run.rng)
+    rest = model = fit_chain(shots, search.run.rng, coupling)
+    values, peaks = model.peaks(search.run.rng)
     search.best[qubits], search.fidelity = peaks[0], min(1.0, float(values[0]))
+    found = list(zip(values.tolist(), peaks, strict=True))
+    for _ in range(model.tensors[-1].shape[2] - 1 if floor < 1 else 0):
+        rest = rest.without(peaks[0])
+        values, peaks = rest.peaks(search.run.rng)
+        if values[0] < floor:
+            break
+        found.append((float(squared_norms(model.amplitudes(peaks[0]))), peaks[0]))
     return [
         Candidate(vectors, Probe(value, min(1.0, NEARNESS * value), len(shots)))
-        for value, vectors in zip(values.tolist(), peaks, strict=True)
+        for value, vectors in found
     ]
