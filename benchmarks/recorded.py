@@ -83,7 +83,7 @@ def scaling_row(n, settings, shots):
 def main(quick: bool, full: bool = False) -> None:
     pure, noisy = (("entangled", families.HELD_OUT, flips) for flips in (0, FLIPS))
     near, near_noisy = (("near a product", [near_product], flips) for flips in (0, FLIPS))
-    n, settings, count = (4, 40, 2) if quick else (QUBITS, SETTINGS, 10)
+    n, settings, count = (4, 60, 2) if quick else (QUBITS, SETTINGS, 10)
     accuracy([pure, noisy, near], n, settings, count, 0.01)
     size = (n, settings) if quick or full else (SMALL_QUBITS, SMALL_SETTINGS)
     accuracy([near_noisy, noisy], *size, 2 if quick else 200, COVERAGE_DELTA)
