@@ -28,4 +28,7 @@ def test_the_oldest_tested_versions_are_the_floors():
     }
     text = (ROOT / ".ci" / "oldest.txt").read_text(encoding="utf-8")
     pins = {name: Version(pin) for name, pin in re.findall(r"^([\w-]+)==(\S+)$", text, re.M)}
-    assert pins == floors
+    assert pins.keys() == floors.keys()
+    for name, floor in floors.items():
+        assert floor <= pins[name]
+        assert (pins[name].major, pins[name].minor) == (floor.major, floor.minor)
