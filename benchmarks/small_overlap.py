@@ -1,13 +1,13 @@
 """Wide states of small overlap: the search, the interval for ln F, and recorded shots."""
 
 import resource
-import time
 
 import numpy as np
 
 from benchmarks.harness import FIRST_SEED, print_table, run_script, seeds, successes
+from benchmarks.ordinary import timed_run
 from benchmarks.shallow_states import shallow
-from qiskit_productlearn import RecordedMeasurements, StateSource, learn_product_state
+from qiskit_productlearn import RecordedMeasurements, learn_product_state
 from qiskit_productlearn.learners.product.closest import FIDELITY_DELTA
 from qiskit_productlearn.learners.product.windows.estimate import final_cost, score_log_fidelity
 from qiskit_productlearn.learners.product.windows.graph import Sweep, adjacency
@@ -34,22 +34,6 @@ def label(name, n, flips):
     return f"{name}, {n}" + (f", {flips:.0%} flips" if flips else "")
 
 
-def timed_run(state, seed):
-    """The result, the CPU seconds of the longest pause between jobs, and those of the sampling."""
-    clock = [time.process_time()]
-
-    def measure(bases, shots):
-        clock.append(time.process_time())
-        bits = state.measure(bases, shots)
-        clock.append(time.process_time())
-        return bits
-
-    source = StateSource.from_function(measure, len(state.labels))
-    result = learn_product_state(source, coupling=state.coupling, seed=seed, progress=False)
-    spans = np.diff([*clock, time.process_time()])
-    return result, spans[::2].max(), spans[1::2].sum()
-
-
 def judged(state, result):
     """ln OPT, the shortfall and the interval's width for each qubit, and whether it holds."""
     vectors, (low, high) = result.state.vectors, result.log_fidelity_interval
@@ -61,7 +45,9 @@ def search_row(case, runs):
     rows = []
     for seed in seeds(runs):
         state = shallow(*case[:2], seed, case[2])
-        result, pause, sampling = timed_run(state, seed)
+        result, pause, sampling = timed_run(
+            state.measure, len(state.labels), seed, coupling=state.coupling, progress=False
+        )
         rows.append(
             [*judged(state, result), result.usage.shots, result.usage.jobs, pause, sampling]
         )

@@ -31,12 +31,10 @@ def within_limits(
                 if budget.jobs_left < 1 or budget.usage.circuits + needed > circuits:
                     raise OutOfShots
                 bits = yield batch
-            except OutOfShots as error:
-                budget.shots_left = min(budget.shots_left, shots - budget.usage.shots)
-                batch = planner.throw(error)
-            else:
                 budget.rounds_left -= 1
-                budget.shots_left = min(budget.shots_left, shots - budget.usage.shots)
-                batch = planner.send(bits)
+            except OutOfShots:
+                bits = None
+            budget.shots_left = min(budget.shots_left, shots - budget.usage.shots)
+            batch = planner.throw(OutOfShots()) if bits is None else planner.send(bits)
     except StopIteration as finished:
         return finished.value
