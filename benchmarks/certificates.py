@@ -1,20 +1,24 @@
 """How near closest_product_state(certify=True) brings its upper bound to the fidelity."""
 
+import functools
 import math
+import time
 
 import numpy as np
 from qiskit.quantum_info import random_density_matrix, random_statevector
 
 from benchmarks import families, shallow_states
-from benchmarks.harness import FIRST_SEED, print_table, run_script, seeds, successes
-from benchmarks.known_states import timed
+from benchmarks.harness import FIRST_SEED, print_table, run_script, seeds, successes, timed
 from qiskit_productlearn import MatrixProductState, closest_product_state, examples
 
 TOLERANCE = 0.01
 FLIPS = 0.02
 CHAIN_BOND = 8
 # The work on a chain ends at this gap in ln F for each site.
-SITE_GAP = 0.001
+SITE_GAP = 0.002
+
+# A chain's search uses every core, so it is timed by the clock on the wall.
+wall_timed = functools.partial(timed, closest_product_state, clock=time.perf_counter)
 
 
 def haar(n, rng):
@@ -64,40 +68,32 @@ def small_states(quick):
 
 def chains(quick):
     def family(name):
-        def draw(n):
-            state = shallow_states._solved(name, n, FIRST_SEED)[0]
+        def draw(n, seed):
+            state = shallow_states._solved(name, n, seed)[0]
             return MatrixProductState(state).compress(CHAIN_BOND)
 
-        return draw
+        return name, draw
 
     def random(bond):
-        return lambda n: MatrixProductState.random(n, bond, FIRST_SEED)
+        return f"random, bond {bond}", lambda n, seed: MatrixProductState.random(n, bond, seed)
 
-    cases = [(name, family(name), 50) for name in ("xy", "heisenberg", "efficient_su2", "quench")]
-    cases += [(name, family(name), 100) for name in ("critical ising", "brickwork")]
-    cases += [("random", random(4), 50), ("random", random(CHAIN_BOND), 100)]
-    cases = [("random", random(2), 15)] if quick else cases
-    for name, draw, n in cases:
-        state, tolerance = draw(n), math.expm1(SITE_GAP * n)
-        result, seconds = timed(
-            closest_product_state, state, seed=FIRST_SEED, certify=True, tolerance=tolerance
-        )
-        gap = (result.log_upper_bound - result.log_fidelity) / n
-        yield (
-            name,
-            n,
-            max(state.bond_dimensions),
-            result.log_fidelity,
-            f"{gap:.4f}",
-            f"{seconds:.0f}",
-        )
+    cases = [(*family(name), 100, 1) for name in ("critical ising", "xy", "heisenberg")]
+    cases += [(*family(name), 100, 3) for name in ("efficient_su2", "brickwork", "quench")]
+    cases += [(*random(4), 100, 3), (*random(6), 50, 2), (*random(8), 50, 1), (*random(8), 100, 1)]
+    for name, draw, n, count in [(*random(2), 15, 1)] if quick else cases:
+        options = {"certify": True, "tolerance": math.expm1(SITE_GAP * n)}
+        runs = [wall_timed(draw(n, s), seed=s, **options) for s in seeds(count)]
+        widest = max(result.log_upper_bound - result.log_fidelity for result, _ in runs) / n
+        times = [seconds for _, seconds in runs]
+        certified = successes(result.certified for result, _ in runs)
+        yield name, n, certified, f"{widest:.4f}", f"{min(times):.0f}", f"{max(times):.0f}"
 
 
 def ising_ring(quick):
     n = 6 if quick else 50
     ring = examples.rotated(examples.ising(n, 1), FIRST_SEED)
     for certify in (False, True):
-        result, seconds = timed(closest_product_state, ring, seed=FIRST_SEED, certify=certify)
+        result, seconds = wall_timed(ring, seed=FIRST_SEED, certify=certify)
         optimum = examples.ising_optimum(n, 1)
         excess = f"{result.upper_bound / optimum - 1:.3%}"
         yield certify, optimum, result.upper_bound, excess, f"{seconds:.0f}"
@@ -105,7 +101,7 @@ def ising_ring(quick):
 
 TABLES = {
     small_states: ("state", "qubits", "within 1%", "widest gap", "median seconds", "most seconds"),
-    chains: ("chain", "sites", "bond", "ln F", "gap a site", "seconds"),
+    chains: ("chain", "sites", "within it", "widest gap a site", "least seconds", "most seconds"),
     ising_ring: ("certify", "OPT", "upper bound", "excess", "seconds"),
 }
 

@@ -2,7 +2,6 @@
 
 import importlib.util
 import math
-import time
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,7 +14,7 @@ from qiskit.quantum_info import (
 )
 from qiskit.transpiler import CouplingMap
 
-from benchmarks.harness import print_table, run_script
+from benchmarks.harness import print_table, run_script, timed
 from benchmarks.mixtures import Mixture, dephased_ghz, without_gates
 from qiskit_productlearn import (
     MatrixProductState,
@@ -35,11 +34,6 @@ ASYMMETRIC = (0.0, 0.3)
 # entcalcpy's default search is too slow to run. These give each of its bounds some seconds.
 PEER_SDP, PEER_WORK = {"sdpaccuracy": 1e-6, "itera": 1000}, 6000
 TWIRLED = {"randomizations": 32, "least_shots": 64}
-
-
-def timed(function, *args, **options):
-    start = time.process_time()
-    return function(*args, **options), time.process_time() - start
 
 
 def grid_cluster(side):

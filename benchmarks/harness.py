@@ -6,6 +6,7 @@ The optima come from closed forms or from the plain solvers below, never from th
 import argparse
 import functools
 import math
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -208,6 +209,11 @@ def symmetric_optimum(tensors: Sequence[np.ndarray]) -> float:
     scores = value(grid).reshape(61, 60)
     starts = (60 * np.arange(61) + scores.argmax(axis=1))[np.argsort(-scores.max(axis=1))[:6]]
     return max(-float(minimize(lambda x: -value(x), grid[:, i], tol=1e-7).fun) for i in starts)
+
+
+def timed(function, *args, clock=time.process_time, **options):
+    start = clock()
+    return function(*args, **options), clock() - start
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,7 +1,6 @@
 """The accuracy and speed of closest_product_state."""
 
 import itertools
-import time
 import warnings
 
 import numpy as np
@@ -9,15 +8,10 @@ import tensorly
 from qiskit.quantum_info import random_statevector
 from tensorly.decomposition import parafac
 
-from benchmarks.harness import FIRST_SEED, print_table, run_script, successes
+from benchmarks.harness import FIRST_SEED, print_table, run_script, successes, timed
 from qiskit_productlearn.circuits import examples
 from qiskit_productlearn.known_states.closest import closest_product_state
 from qiskit_productlearn.states.qubits import random_vectors
-
-
-def timed(function, *args, **options):
-    start = time.process_time()
-    return function(*args, **options), time.process_time() - start
 
 
 def closed_forms(quick):

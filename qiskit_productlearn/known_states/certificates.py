@@ -39,15 +39,23 @@ MARGINAL_WINDOW = 5
 AMPLITUDES_PER_SECOND = 2**15
 # Truncating a chain may cost this share of the tolerance, or more where the time would otherwise
 # not buy this many steps.
-TRUNCATION_SHARE, CHAIN_STEPS = 0.25, 120
+TRUNCATION_SHARE, CHAIN_STEPS = 0.25, 384
 
 
 def tightened(
-    bound: Bound, landscape: Landscape, summit: Summit, tolerance: float, seconds: float
+    bound: Bound,
+    landscape: Landscape,
+    summit: Summit,
+    tolerance: float,
+    seconds: float,
+    overtime: float = 0.0,
 ) -> Bound:
-    """``bound``, or a lower one from about ``seconds`` of work, which ends within ``tolerance``."""
+    """``bound``, or a lower one from about ``seconds`` of work, which ends within ``tolerance``.
+
+    A chain whose bound is nearly tight may take ``overtime`` seconds more.
+    """
     # A little less than the whole gap, which leaves room for rounding.
-    proofs = _proofs(landscape, summit, bound, 0.99 * math.log1p(tolerance), seconds)
+    proofs = _proofs(landscape, summit, bound, 0.99 * math.log1p(tolerance), seconds, overtime)
     while bound.log_value > summit.log_fidelity + math.log1p(tolerance):
         if (proof := next(proofs, None)) is None:
             break
@@ -56,7 +64,12 @@ def tightened(
 
 
 def _proofs(
-    landscape: Landscape, summit: Summit, known: Bound, tolerance: float, seconds: float
+    landscape: Landscape,
+    summit: Summit,
+    known: Bound,
+    tolerance: float,
+    seconds: float,
+    overtime: float,
 ) -> Iterator[Bound]:
     dims = landscape.dims
     if isinstance(landscape, DenseLandscape):
@@ -68,7 +81,7 @@ def _proofs(
             yield from _whole(landscape, sites, math.exp(summit.log_fidelity), tolerance, seconds)
             return
     if (tensors := _as_chain(landscape, seconds)) is not None:
-        for proof in _along_chain(tensors, landscape, summit, known, tolerance, seconds):
+        for proof in _along_chain(tensors, landscape, summit, known, tolerance, seconds, overtime):
             known, seconds = min(known, proof), seconds / 4
             yield proof
     if not landscape.positive_part:
@@ -141,6 +154,7 @@ def _along_chain(
     known: Bound,
     tolerance: float,
     seconds: float,
+    overtime: float = 0.0,
 ) -> Iterator[Bound]:
     """A chain at distance d from the state has every product amplitude within d of the state's."""
     allowed = TRUNCATION_SHARE * tolerance / 2 * math.exp(summit.log_fidelity / 2)
@@ -151,7 +165,8 @@ def _along_chain(
     if kept is None or summit.log_fidelity + lost >= known.log_value:
         return
     optima = [each.vectors for each in ties(landscape, summit, np.random.default_rng(0))]
-    links = chain.find_chain_certificate(kept, optima, max(tolerance - lost, lost / 4), seconds)
+    goal = max(tolerance - lost, lost / 4)
+    links = chain.find_chain_certificate(kept, optima, goal, seconds, overtime)
     if links is not None:
         amplitude = np.logaddexp(checked_chain_bound(kept, links) / 2, log_distance)
         yield Bound(2 * float(amplitude), "chain")
@@ -162,12 +177,9 @@ def _truncated(
 ) -> tuple[list[np.ndarray] | None, float]:
     """A chain with smaller bonds and its distance, which is ``allowed`` or less if time permits."""
 
-    def step(bond: int) -> float:
-        return chain.step_seconds([(t.shape[1], min(bond, t.shape[3])) for t in tensors], 0)
-
     def seconds_at(bond: int) -> float:
-        # Truncation saves nothing of a step's overhead.
-        return max(chain.MIN_STEPS * step(bond), CHAIN_STEPS * (step(bond) - step(1)))
+        shapes = [(min(bond, len(t)), *t.shape[1:3], min(bond, t.shape[3])) for t in tensors]
+        return CHAIN_STEPS * chain.step_seconds(shapes, 0)
 
     widest = max(len(tensor) for tensor in tensors)
     if not (bond := bisect.bisect(range(1, widest + 1), seconds, key=seconds_at)):

@@ -30,8 +30,11 @@ from qiskit_productlearn.states.product import ProductState
 FIRST_STARTS = 32
 # The gap in ln F that counts as exact.
 EXACT = 1e-8
-# The work on a certificate, in seconds of one core: by default, and with ``certify``.
+# The seconds of work on a certificate: by default, and with ``certify``.
 DEFAULT_SECONDS, CERTIFY_SECONDS = 2.5, 60.0
+# With ``certify``, a chain whose bound is nearly tight gets up to this much more: what a random
+# chain of 100 sites and bond 8 needs.
+OVERTIME_SECONDS = 360.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -119,7 +122,8 @@ def closest_product_state(
             fidelity.
         qubits: For a circuit, the qubits to keep, in this order; the rest are traced out.
         certify: Work on the upper bound for up to about a minute, and not for a few seconds. That
-            closes the gap for most states of up to 10 qubits, and for chains of small bond.
+            closes the gap for most states of up to 10 qubits, and for chains of small bond. A
+            highly entangled chain may take up to seven, to come within 0.002 a site in ln F.
 
     Returns:
         The best product state found, its fidelity, and a proven upper bound on OPT.
@@ -171,8 +175,8 @@ def solve(
     summit, bound, count = _search(landscape, rng, tolerance, starts, executor)
     if cuts is not None:
         bound = min(bound, _cut_bound(cuts))
-    seconds = CERTIFY_SECONDS if certify else DEFAULT_SECONDS
-    bound = tightened(bound, landscape, summit, tolerance, seconds)
+    seconds, overtime = (CERTIFY_SECONDS, OVERTIME_SECONDS) if certify else (DEFAULT_SECONDS, 0.0)
+    bound = tightened(bound, landscape, summit, tolerance, seconds, overtime)
     vectors = np.zeros((len(order), max(landscape.dims)), dtype=complex)
     for row, site in zip(vectors, order, strict=True):
         row[: landscape.dims[site]] = summit.vectors[site]

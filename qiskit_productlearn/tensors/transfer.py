@@ -10,9 +10,15 @@ def site_operators(tensor: np.ndarray) -> np.ndarray:
 
 
 def sandwich(matrix: np.ndarray, operators: np.ndarray) -> np.ndarray:
-    """Σ (1 ⊗ K)·matrix·(1 ⊗ K)† over the operators K, which act on the lowest digit."""
-    _, outer, inner = operators.shape
-    size = len(matrix) // inner * outer
-    blocks = matrix.reshape(-1, inner, len(matrix))
-    terms = [(each @ blocks).reshape(-1, inner) @ each.conj().T for each in operators]
-    return sum(terms[1:], terms[0]).reshape(size, size)
+    """Σ (1 ⊗ K)·matrix·(1 ⊗ K)† over the operators K, which act on the lowest digit.
+
+    Both arrays may have the same leading axes, for a batch of sites.
+    """
+    *batch, hidden, outer, inner = operators.shape
+    size = matrix.shape[-1] // inner * outer
+    blocks = matrix.reshape(*batch, -1, inner, matrix.shape[-1])
+    terms = [
+        (each[..., None, :, :] @ blocks).reshape(*batch, -1, inner) @ each.conj().mT
+        for each in (operators[..., index, :, :] for index in range(hidden))
+    ]
+    return sum(terms[1:], terms[0]).reshape(*batch, size, size)

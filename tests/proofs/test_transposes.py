@@ -52,6 +52,24 @@ def test_the_fast_sum_and_its_gradient_match_the_plain_ones(group, kept, monkeyp
     assert np.allclose(fast.gradient(matrix, factors), gradients)
 
 
+@pytest.mark.parametrize("group", [1, 2**16])
+@pytest.mark.parametrize("chosen", [[(1,), (1, 2), (2,)], [(0, 2)], [()]])
+def test_the_packed_sum_is_the_plain_one(monkeypatch, group, chosen):
+    monkeypatch.setattr(cuts, "GROUP_ENTRIES", group)
+    dims, rng = (3, 2, 4), np.random.default_rng(0)
+    factors = random_vectors(rng, 2, len(chosen), 24, 3)
+    matrices = np.array([indefinite(dims, seed) for seed in range(2)])
+    fast, totals = cuts.PackedSum(dims, chosen), cuts.packed(matrices)
+    gradients = np.empty_like(factors)
+    fast.gradient(totals, factors, gradients)
+    fast.add_to(totals, factors)
+    for matrix, each, total, gradient in zip(matrices, factors, totals, gradients, strict=True):
+        pairs = list(zip(chosen, each, strict=True))
+        plain = matrix + sum(partial_transpose(v @ v.conj().T, dims, cut) for cut, v in pairs)
+        assert np.allclose(cuts.unpacked(total), plain)
+        assert np.allclose(gradient, [2 * partial_transpose(matrix, dims, c) @ v for c, v in pairs])
+
+
 @pytest.mark.parametrize("dims", DIMS)
 def test_the_bound_meets_brute_force_from_above(dims):
     for seed in range(3):

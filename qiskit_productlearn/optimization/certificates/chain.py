@@ -1,62 +1,69 @@
 """The search for a chain's certificate, which ``proofs/chains.py`` states and checks.
 
 The chain is scaled so that the best product state has amplitude 1. Then every site's inequality
-should hold with λ = 1, which is a convex problem, and the loss is the squared excess of all sites.
-Two things make it converge in hundreds of steps. Each bond's Schmidt values are shared evenly
-between its two sides, so that every R is near the identity. And a tight R must agree with each best
-product state, which is added to the loss: otherwise that news spreads by one site a step.
+should hold with λ = 1, which is a convex problem. The search first insists on that, which brings
+the excess down as 1/steps or faster. Then it concedes most of the excess that is left, and the
+rest dies out exponentially. The window grows whenever the excess is heading for a floor.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from qiskit_productlearn.optimization.certificates.cuts import (
-    Cut,
-    TransposedSum,
-    eigenpairs_above,
-    random_factors,
-)
-from qiskit_productlearn.optimization.certificates.descent import descend
-from qiskit_productlearn.tensors.transfer import sandwich, site_operators
+from qiskit_productlearn._threads import in_turn, threads
+from qiskit_productlearn.optimization.certificates.chain_gauge import GaugedChain
+from qiskit_productlearn.optimization.certificates.chain_loss import ChainLoss, Links
+from qiskit_productlearn.optimization.certificates.conjugate import ConjugateGradients
 
-# R sees up to this many sites. A ground state seldom needs over one, or a random chain over two.
-MAX_WINDOW = 3
-# R is this much of the identity plus CC†, which keeps its inverse small.
-FLOOR = 0.2
-# The columns of each V_S, the size of their sum at first, and their steps as a multiple of C's.
-COLUMNS, FIRST_WEIGHT, FACTOR_PACE = 6, 0.3, 3.0
-# What agreeing with the best product states counts for in the loss.
-ANCHOR_WEIGHT = 0.4
-# Weights below this share of the largest are all scaled alike.
-LEAST_WEIGHT = 1e-6
-# The share of the tolerance that is given away in advance, so that the loss can reach zero.
-SLACK_SHARE = 0.3
-# The bound is worked out every so many steps, and no window is tried for fewer than so many.
-CHECK_STEPS, MIN_STEPS = 16, 64
-# A wider window is tried once this share of the gap is expected to stay. With none to try, the
-# search ends at that share.
-NARROW, STALLED = 0.6, 0.95
-# The seconds of one step at a site: its overhead, an entry of a cut, and the cube of its size.
-SITE_SECONDS, ENTRY_SECONDS, CUBE_SECONDS = 2.5e-4, 7e-9, 8e-10
+# R sees up to this many sites. A ground state seldom needs over one; a random chain of bond 4 needs
+# two or three, and one of bond 8 four.
+MAX_WINDOW = 4
+# The steps of a round, at whose end the excess is measured, and how often in it they are rescaled.
+ROUND_STEPS, RESCALINGS = 32, 2
+# Multipliers start after this many rounds. Earlier ones would remember the start's errors.
+PLAIN_ROUNDS = 4
+# No window is tried for fewer rounds than this, or judged before this share of the time.
+MIN_ROUNDS, PATIENCE = 4, 0.02
+# The shares of the excess that are conceded, round by round, and the share that the gap then keeps.
+CONCESSIONS, KEPT = (0.7, 0.1, 0.1, 0.1, 0.15, 0.2, 0.3), 0.85
+# Conceding ends once the gap is within this factor of the excess. It usually takes so many rounds.
+SETTLED, SETTLING_ROUNDS = 1.03, 3
+# After a concession is taken back, the excess says nothing for this many rounds.
+RECOVERY_ROUNDS = 2
+# A window has done what it can once its floor is this share of its excess.
+STALLED = 0.9
+# Overtime is spent to bring the gap in ln F down to this for each site, from that or less. From
+# further away it would not get there.
+TIGHT_GAP, NEAR_GAP = 0.002, 0.02
+# The seconds of one step on one core: the overhead of each shape of site and of each site; an entry
+# of a cut; an entry for each column of the site's operators; and the cube of the matrix's size.
+SHAPE_SECONDS, SITE_SECONDS = 2e-4, 6e-6
+ENTRY_SECONDS, CARRY_SECONDS, CUBE_SECONDS = 4.5e-9, 1e-9, 2e-10
+# Threads pay from this many seconds a site, and a second core then gains about this factor.
+THREADED_SECONDS, THREAD_GAIN = 1.5e-3, 1.7
 
-# For each site after the window's first filling: R, and the cuts with their V_S.
-Links = list[tuple[np.ndarray, list[tuple[Cut, np.ndarray]]]]
+Shapes = Sequence[tuple[int, ...]]
 
 
-def step_seconds(shapes: Sequence[tuple[int, int]], window: int) -> float:
-    """The time of one step on one core, for sites with these levels and right bonds."""
-    total = 0.0
+def step_seconds(shapes: Shapes, window: int) -> float:
+    """A step's time on two cores, for sites of these (left, levels, hidden, right) shapes."""
+    total = sum(_site_seconds(shapes, window)) / (THREAD_GAIN if _threaded(shapes, window) else 1)
+    return total + SHAPE_SECONDS * len(set(shapes[window:]))
+
+
+def _site_seconds(shapes: Shapes, window: int) -> Iterator[float]:
     for site in range(window, len(shapes)):
-        size = shapes[site][1] * math.prod(shape[0] for shape in shapes[site - window : site + 1])
-        cuts = 2 ** (window + 1) - 1
-        total += SITE_SECONDS + ENTRY_SECONDS * cuts * size**2 + CUBE_SECONDS * size**3
-    return total
+        left, _, hidden, right = shapes[site]
+        size = right * math.prod(shape[1] for shape in shapes[site - window : site + 1])
+        entry = ENTRY_SECONDS * 2**window + CARRY_SECONDS * left * hidden + CUBE_SECONDS * size
+        yield SITE_SECONDS + entry * size**2
+
+
+def _threaded(shapes: Shapes, window: int) -> bool:
+    return max(_site_seconds(shapes, window)) > THREADED_SECONDS
 
 
 def find_chain_certificate(
@@ -64,6 +71,7 @@ def find_chain_certificate(
     optima: Sequence[Sequence[np.ndarray]],
     tolerance: float,
     seconds: float,
+    overtime: float = 0.0,
 ) -> Links | None:
     """The best certificate that was met, or ``None`` if there is no time or nothing to aim at.
 
@@ -72,218 +80,124 @@ def find_chain_certificate(
         optima: The vectors of the best product state known, and of any that tie with it.
         tolerance: The search ends once ln of its bound is this near ln F of that state.
         seconds: It also ends after about this much work.
+        overtime: It may take this much more, to reach a gap of ``TIGHT_GAP`` a site.
     """
-    chain = _Scaled(tensors, optima, SLACK_SHARE * tolerance)
-    if min(chain.scales) <= LEAST_WEIGHT:
+    chain = GaugedChain(tensors, optima)
+    shapes = [tensor.shape for tensor in tensors]
+    windows = range(min(MAX_WINDOW + 1, len(tensors)))
+    costs = [ROUND_STEPS * step_seconds(shapes, window) for window in windows]
+    if not chain.reaches_optimum or MIN_ROUNDS * costs[0] > seconds:
         return None
-    shapes = [(tensor.shape[1], tensor.shape[3]) for tensor in tensors]
-    costs = [step_seconds(shapes, window) for window in range(min(MAX_WINDOW + 1, len(tensors)))]
-    best, links = math.inf, None
-    for window, (cost, next_cost) in enumerate(itertools.pairwise([*costs, math.inf])):
-        if MIN_STEPS * cost > seconds or best <= tolerance:
-            break
-        problem, gaps = _Problem(chain, window), []
-        steps = descend(problem.loss, problem.start())
-        while reached := [point for point, _ in itertools.islice(steps, CHECK_STEPS)]:
-            seconds -= cost * (len(reached) + 1)
-            gaps.append(problem.gap(reached[-1]))
-            if gaps[-1] < best:
-                best, links = gaps[-1], problem.links(reached[-1])
-            # A wider window starts afresh, and needs more steps than this one had.
-            affordable = next_cost * max(2 * MIN_STEPS, 2 * CHECK_STEPS * len(gaps)) < seconds
-            floor = _expected_floor(gaps)
-            narrow = floor > max(tolerance, (NARROW if affordable else STALLED) * gaps[-1])
-            if best <= tolerance or seconds <= 0 or narrow:
+    budget = _Budget(tolerance, seconds, overtime)
+    gap, links = math.inf, None
+    with threads() as spread:
+        for window, (cost, wider_cost) in enumerate(itertools.pairwise([*costs, math.inf])):
+            loss = ChainLoss(chain, window, spread if _threaded(shapes, window) else in_turn)
+            search = _Search(loss, budget, cost)
+            over = search.run(wider_cost)
+            if search.gap < gap:
+                gap, links = search.gap, loss.links(search.best)
+            if over:
                 break
     return links
 
 
-def _expected_floor(gaps: list[float]) -> float:
-    """Where the gaps are heading, by Aitken's rule on a quarter, a half and all of the steps."""
-    if len(gaps) % 4:
-        return 0.0
-    first, second, last = (gaps[len(gaps) // part - 1] for part in (4, 2, 1))
-    earlier, later = first - second, second - last
-    if later <= 0:
-        return last
-    return last - later**2 / (earlier - later) if earlier > later else 0.0
+@dataclass
+class _Budget:
+    """What is asked, and the work so far. That comes from a model, so that results repeat."""
+
+    tolerance: float
+    seconds: float
+    overtime: float
+    spent: float = 0.0
+
+    @property
+    def left(self) -> float:
+        return self.seconds - self.spent
 
 
-class _Anchor(NamedTuple):
-    """What a product state leaves on one bond, from the left, and at trace 1 from the right."""
+class _Search:
+    """The descent for one window, whose rounds take ``cost`` seconds each."""
 
-    left: np.ndarray
-    right: np.ndarray
+    def __init__(self, loss: ChainLoss, budget: _Budget, cost: float) -> None:
+        self._loss, self._budget, self._cost = loss, budget, cost
+        self._settling_cost = SETTLING_ROUNDS * cost
+        self._descent = ConjugateGradients(loss, loss.start(), loss.spread)
+        self._excesses: list[float] = []
+        self._kept = KEPT
+        self.gap, self.best = math.inf, np.empty(0)
 
+    def run(self, wider_cost: float) -> bool:
+        """Returns whether the search is over, and otherwise a wider window is wanted."""
+        budget = self._budget
+        while True:
+            if len(self._excesses) >= PLAIN_ROUNDS:
+                self._loss.remember(self._descent.point)
+                self._descent.restart(momentum=True)
+            self._excesses.append(self._round())
+            self._consider_overtime(wider_cost)
+            excess, floor = self._excesses[-1], self._floor()
+            if floor > max(budget.tolerance, self._wider_gap(wider_cost)):
+                return False
+            near = self._kept * excess <= budget.tolerance
+            stalled = not near and floor > STALLED * excess
+            if near or stalled or budget.left < self._settling_cost:
+                self._settle()
+                self._kept = max(self._kept, self.gap / excess) if excess > 0 else self._kept
+                self._consider_overtime(wider_cost)
+                if stalled or self.gap <= budget.tolerance or budget.left < 2 * self._settling_cost:
+                    return True
+                self._loss.insist()
+                self._descent.restart()
+                for _ in range(RECOVERY_ROUNDS):
+                    self._round()
 
-class _Scaled:
-    """The chain in the search's gauge, where K is (1 ⊗ gauges[i + 1]⁻¹)·K·gauges[i]/√scales[i]."""
+    def _round(self) -> float:
+        """Descend, and return the excess."""
+        for _ in range(RESCALINGS):
+            for _ in range(ROUND_STEPS // RESCALINGS):
+                self._descent.step()
+            self._loss.rescale(self._descent.point)
+        self._budget.spent += self._cost
+        return self._loss.excess(self._descent.point)
 
-    def __init__(
-        self, tensors: Sequence[np.ndarray], optima: Sequence[Sequence[np.ndarray]], slack: float
-    ) -> None:
-        self.dims = [tensor.shape[1] for tensor in tensors]
-        self.optima, self.slack = optima, slack
-        self.gauges, weights, operators = [np.ones((1, 1))], np.ones((1, 1)), []
-        for tensor, levels in zip(tensors, self.dims, strict=True):
-            each = site_operators(tensor)
-            weights = _trace_highest(sandwich(weights, each), levels)
-            values, vectors = np.linalg.eigh(weights)
-            self.gauges.append(vectors * (abs(values) / values[-1] + LEAST_WEIGHT) ** 0.25)
-            each = (each @ self.gauges[-2]).reshape(len(each), levels, len(weights), -1)
-            operators.append(np.linalg.inv(self.gauges[-1]) @ each)
-        self.scales = _from_right(_projected(operators, optima[0]))[1]
-        operators = [each / math.sqrt(s) for each, s in zip(operators, self.scales, strict=True)]
-        self.anchors = [_anchors(_projected(operators, vectors)) for vectors in optima]
-        self.operators = [
-            each.reshape(len(each), -1, each.shape[3]).astype(np.complex64) for each in operators
-        ]
+    def _settle(self) -> None:
+        """Concede the excess, and keep the best certificate on the way."""
+        point = self._descent.point
+        for done, share in enumerate(CONCESSIONS):
+            self._loss.concede(share)
+            self._descent.restart(momentum=done > 0)
+            excess = self._round()
+            if (gap := self._loss.gap(point)) < self.gap:
+                self.gap, self.best = gap, point.copy()
+            if gap <= max(self._budget.tolerance, SETTLED * excess):
+                return
 
+    def _consider_overtime(self, wider_cost: float) -> None:
+        budget, floor, rounds = self._budget, self._floor(), len(self._excesses)
+        if not (floor or budget.left < self._settling_cost):
+            return
+        more = max(0.0, budget.left / self._cost - SETTLING_ROUNDS)
+        expected = floor + self._kept * (self._excesses[-1] - floor) * rounds / (rounds + more)
+        sites = len(self._loss.chain.dims)
+        tight = max(budget.tolerance, TIGHT_GAP * sites)
+        short = min(expected, self._wider_gap(wider_cost)) > tight
+        if budget.overtime and short and expected <= NEAR_GAP * sites:
+            budget.seconds += budget.overtime
+            budget.tolerance, budget.overtime = tight, 0.0
 
-def _projected(operators: list[np.ndarray], vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-    return [np.tensordot(v.conj(), k, (0, 1)) for k, v in zip(operators, vectors, strict=True)]
+    def _floor(self) -> float:
+        """Where the excess is heading, if the rest of it falls as 1/steps."""
+        rounds = len(self._excesses)
+        if rounds < MIN_ROUNDS or rounds * self._cost < PATIENCE * self._budget.seconds:
+            return 0.0
+        half, last = rounds // 2, self._excesses[-1]
+        fall = max(0.0, self._excesses[half - 1] - last)
+        return max(0.0, last - fall * half / (rounds - half))
 
-
-def _from_right(projected: list[np.ndarray]) -> tuple[list[np.ndarray], list[float]]:
-    """The matrix on each site's right bond at trace 1, and the factor by which that site adds."""
-    edges, scales = [np.ones((1, 1))], []
-    for each in reversed(projected):
-        edge = sandwich(edges[-1], each.conj().mT)
-        # A truncated chain may have lost the whole branch of a product state.
-        scales.append(max(float(np.trace(edge).real), LEAST_WEIGHT))
-        edges.append(edge / scales[-1])
-    return edges[-2::-1], scales[::-1]
-
-
-def _anchors(projected: list[np.ndarray]) -> list[_Anchor]:
-    lefts = list(itertools.accumulate(projected, sandwich, initial=np.ones((1, 1))))[1:]
-    return [
-        _Anchor(left.astype(np.complex64), right.astype(np.complex64))
-        for left, right in zip(lefts, _from_right(projected)[0], strict=True)
-    ]
-
-
-def _trace_highest(matrix: np.ndarray, levels: int) -> np.ndarray:
-    size = len(matrix) // levels
-    return np.einsum("aiaj->ij", matrix.reshape(levels, size, levels, size))
-
-
-class _Problem:
-    """The loss for one width of window. A point holds each site's C and V_S, in one flat array."""
-
-    def __init__(self, chain: _Scaled, window: int) -> None:
-        self.chain, self.window = chain, window
-        self.sites = range(window, len(chain.dims))
-        self.level = math.exp(chain.slack / len(self.sites))
-        # Digit 0 is the bond, which no cut holds, and the newest site is digit 1.
-        digits = range(1, window + 2)
-        self.cuts = [cut for size in digits for cut in itertools.combinations(digits, size)]
-        sums = functools.cache(lambda dims: TransposedSum(dims, self.cuts))
-        self.sums = [
-            sums((len(chain.gauges[site + 1]), *chain.dims[site - window : site + 1][::-1]))
-            for site in self.sites
-        ]
-        self.first = functools.reduce(sandwich, chain.operators[:window], np.eye(1, dtype="F"))
-        self.adjoints = [np.ascontiguousarray(each.conj().mT) for each in chain.operators]
-        one: np.ndarray = np.ones(1)
-        self.kets = [
-            [
-                functools.reduce(np.kron, vectors[site + 1 - window : site + 1], one).astype(
-                    np.complex64
-                )
-                for vectors in chain.optima
-            ]
-            for site in self.sites
-        ]
-        self.shapes = []
-        for site, each in zip(self.sites, self.sums, strict=True):
-            size = each.size // chain.dims[site - window]
-            self.shapes += [(size, size), (len(self.cuts), each.size, COLUMNS)]
-        self.ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        self.above = [each.size for each in self.sums]
-
-    def start(self) -> np.ndarray:
-        rng = np.random.default_rng(0)
-        parts: list[np.ndarray] = []
-        for (size, _), shape in zip(self.shapes[::2], self.shapes[1::2], strict=True):
-            parts.append(np.eye(size, dtype=np.complex64) * math.sqrt(1 - FLOOR))
-            parts.append(random_factors(rng, shape, FIRST_WEIGHT, np.complex64) / FACTOR_PACE)
-        return np.concatenate([part.ravel() for part in parts]).view(np.float32)
-
-    def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        roots, bounds, factors = self._unpack(point)
-        value, by_factors = 0.0, []
-        by_bound: list[np.ndarray] = []
-        for index, site in enumerate(self.sites):
-            bound, total = bounds[index], self._total(index, bounds, factors)
-            for start in range(0, len(total), len(bound)):
-                total[start : start + len(bound), start : start + len(bound)] -= self.level * bound
-            excess, vectors = eigenpairs_above(total, 0.0, self.above[index])
-            self.above[index] = len(excess)
-            weights = (vectors * excess) @ vectors.conj().T
-            misfit, pull = self._misfit(index, bound)
-            value += (float(excess @ excess) + misfit) / 2
-            by_factors.append(FACTOR_PACE * self.sums[index].gradient(weights, factors[index]))
-            if by_bound:
-                by_bound[-1] += sandwich(weights, self.adjoints[site])
-            by_bound.append(pull - self.level * _trace_highest(weights, len(total) // len(bound)))
-        by_bound[-1] *= 0  # The last R is the identity.
-        parts = [
-            part.ravel()
-            for root, gradient, others in zip(roots, by_bound, by_factors, strict=True)
-            for part in (2 * gradient @ root, others)
-        ]
-        return value, np.concatenate(parts).view(np.float32)
-
-    def gap(self, point: np.ndarray) -> float:
-        """Σ ln λ: how far ln of the bound lies above ln F of the best product state."""
-        _, bounds, factors = self._unpack(point)
-        gap = 0.0
-        for index, bound in enumerate(bounds):
-            total = self._total(index, bounds, factors)
-            metric = scipy.linalg.block_diag(*[bound] * (len(total) // len(bound)))
-            gap += math.log(scipy.linalg.eigvalsh(total, metric, check_finite=False)[-1])
-        return gap
-
-    def links(self, point: np.ndarray) -> Links:
-        """The certificate for the chain as it was given."""
-        _, bounds, factors = self._unpack(point)
-        links = []
-        for site, bound, each in zip(self.sites, bounds, factors, strict=True):
-            gauge = self.chain.gauges[site + 1]
-            scale = math.prod(self.chain.scales[site if site > self.window else 0 : site + 1])
-            each = (gauge @ each.reshape(-1, len(gauge), COLUMNS)).reshape(each.shape)
-            terms = list(zip(self.cuts, math.sqrt(scale) * each, strict=True))
-            links.append((sandwich(bound, gauge[None]), terms))
-        return links
-
-    def _unpack(self, point: np.ndarray) -> tuple[list[np.ndarray], ...]:
-        """The C, the R and the V_S of every site."""
-        flat = np.split(point.view(np.complex64), self.ends)
-        parts = [part.reshape(shape) for part, shape in zip(flat, self.shapes, strict=True)]
-        bounds = [root @ root.conj().T for root in parts[::2]]
-        for bound in bounds:
-            bound.flat[:: len(bound) + 1] += FLOOR
-        bounds[-1] = np.eye(len(bounds[-1]), dtype=np.complex64)
-        return parts[::2], bounds, [FACTOR_PACE * part for part in parts[1::2]]
-
-    def _total(self, index: int, bounds: list[np.ndarray], factors: list[np.ndarray]) -> np.ndarray:
-        before = bounds[index - 1] if index else self.first
-        carried = sandwich(before, self.chain.operators[self.sites[index]])
-        return self.sums[index].add_to(carried, factors[index])
-
-    def _misfit(self, index: int, bound: np.ndarray) -> tuple[float, np.ndarray]:
-        """Σ‖(⟨φ|R|φ⟩ − left)·right‖² over the best product states, and half its gradient by R."""
-        value, gradient = 0.0, np.zeros_like(bound)
-        # The slack that the earlier sites have had is in R, not in the anchors.
-        lag = self.level ** -(index + 1)
-        for ket, anchors in zip(self.kets[index], self.chain.anchors, strict=True):
-            left, right = anchors[self.sites[index]]
-            blocks = ket.conj() @ bound.reshape(ket.size, -1)
-            seen = ket @ blocks.reshape(len(left), ket.size, -1)
-            residual = (seen - lag * left) @ right
-            value += float(np.vdot(residual, residual).real)
-            pull = residual @ right
-            outer = np.outer(ket, ket.conj())
-            gradient += (outer[:, None, :, None] * pull[:, None]).reshape(bound.shape)
-        return ANCHOR_WEIGHT * value, ANCHOR_WEIGHT / 2 * (gradient + gradient.conj().T)
+    def _wider_gap(self, cost: float) -> float:
+        """The gap that a wider window would reach, if it has no floor and falls as this one did."""
+        if (rounds := self._budget.left / cost - SETTLING_ROUNDS) < MIN_ROUNDS:
+            return math.inf
+        like = min(int(rounds), len(self._excesses))
+        return KEPT * max(0.0, self._excesses[like - 1] - self._floor()) * like / rounds
