@@ -166,6 +166,8 @@ def _along_chain(
         return
     optima = [each.vectors for each in ties(landscape, summit, np.random.default_rng(0))]
     goal = max(tolerance - lost, lost / 4)
+    if lost > chain.TIGHT_GAP * len(kept):
+        overtime = 0.0
     links = chain.find_chain_certificate(kept, optima, goal, seconds, overtime)
     if links is not None:
         amplitude = np.logaddexp(checked_chain_bound(kept, links) / 2, log_distance)

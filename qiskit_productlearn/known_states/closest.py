@@ -32,8 +32,8 @@ FIRST_STARTS = 32
 EXACT = 1e-8
 # The seconds of work on a certificate: by default, and with ``certify``.
 DEFAULT_SECONDS, CERTIFY_SECONDS = 2.5, 60.0
-# With ``certify``, a chain whose bound is nearly tight gets up to this much more: what a random
-# chain of 100 sites and bond 8 needs.
+# With ``certify``, a chain whose bound is nearly tight gets up to this much more: enough for a
+# random chain of 50 sites and bond 8, and nearly for one of 100.
 OVERTIME_SECONDS = 360.0
 
 
@@ -123,7 +123,7 @@ def closest_product_state(
         qubits: For a circuit, the qubits to keep, in this order; the rest are traced out.
         certify: Work on the upper bound for up to about a minute, and not for a few seconds. That
             closes the gap for most states of up to 10 qubits, and for chains of small bond. A
-            highly entangled chain may take up to seven, to come within 0.002 a site in ln F.
+            highly entangled chain may take ten more, to come near 0.002 a site in ln F.
 
     Returns:
         The best product state found, its fidelity, and a proven upper bound on OPT.

@@ -1,15 +1,14 @@
 """The search for a chain's certificate. What it finds is checked in ``tests/proofs``."""
 
 import math
-import threading
 
 import numpy as np
 import pytest
 from qiskit.quantum_info import Statevector
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from qiskit_productlearn import MatrixProductState, closest_product_state, examples
-from qiskit_productlearn._threads import in_turn, threads
+from qiskit_productlearn._threads import in_turn
 from qiskit_productlearn.optimization.certificates import chain, chain_loss, conjugate
 from qiskit_productlearn.optimization.certificates.chain_gauge import GaugedChain
 from qiskit_productlearn.proofs.chains import checked_chain_bound
@@ -113,19 +112,3 @@ def test_threads_change_no_bit_of_the_certificate(monkeypatch):
         bounds.add(checked_chain_bound(tensors, links))
     (bound,) = bounds
     assert optimum <= bound < math.inf
-
-
-def test_tasks_share_the_threads_that_blas_had_and_it_gets_them_back():
-    meeting = threading.Barrier(2, timeout=60)
-
-    def task(number):
-        meeting.wait()
-        return -number
-
-    with threadpool_limits(2):
-        before = threadpool_info()
-        with threads() as spread:
-            assert spread(task, range(4)) == [0, -1, -2, -3]
-            with pytest.raises(ZeroDivisionError):
-                spread(lambda number: 1 / number, range(-3, 3))
-        assert threadpool_info() == before

@@ -6,7 +6,7 @@ its errors. Here the best product state has amplitude 1, and a good R is near th
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -37,23 +37,14 @@ class GaugedChain:
         self.dims = [tensor.shape[1] for tensor in tensors]
         self.filters = [_filter(np.array(vectors)) for vectors in zip(*optima, strict=True)]
         self.identities = [np.linalg.norm(each, axis=1) ** 2 for each in self.filters]
-        self.gauges, weights = [np.ones((1, 1))], np.ones((1, 1))
-        for operators, levels in zip(plain, self.dims, strict=True):
-            size = operators.shape[1] // levels
-            weights = np.einsum(
-                "aiaj->ij", sandwich(weights, operators).reshape((levels, size) * 2)
-            )
-            values, vectors = np.linalg.eigh(weights)
-            self.gauges.append(vectors * (abs(values) / values[-1] + LEAST_WEIGHT) ** SCHMIDT_POWER)
+        self.gauges = [np.ones((1, 1)), *_gauges(plain, self.dims)]
         self.scales: list[float] = []
         self.operators: list[np.ndarray] = []
         # What the best product state leaves on a bond from the right, at trace 1.
         edge = np.ones((1, 1))
         for site in reversed(range(len(tensors))):
-            inverse, operators = (
-                np.linalg.inv(self.gauges[site + 1]),
-                plain[site] @ self.gauges[site],
-            )
+            inverse = np.linalg.inv(self.gauges[site + 1])
+            operators = plain[site] @ self.gauges[site]
             projected = np.kron(optima[0][site].conj(), inverse) @ operators
             edge = sandwich(edge, projected.conj().mT)
             scale = max(float(np.trace(edge).real), LEAST_WEIGHT)
@@ -78,6 +69,16 @@ class GaugedChain:
             for site, inverse in zip(sites, inverses, strict=True)
         ]
         return functools.reduce(np.kron, [*matrices, self.gauges[sites.stop]])
+
+
+def _gauges(sites: Sequence[np.ndarray], dims: Sequence[int]) -> Iterator[np.ndarray]:
+    """For the bond after each site, its Schmidt vectors times a power of their weights."""
+    weights = np.ones((1, 1))
+    for operators, levels in zip(sites, dims, strict=True):
+        shape = (levels, operators.shape[1] // levels) * 2
+        weights = np.einsum("aiaj->ij", sandwich(weights, operators).reshape(shape))
+        values, vectors = np.linalg.eigh(weights)
+        yield vectors * (abs(values) / values[-1] + LEAST_WEIGHT) ** SCHMIDT_POWER
 
 
 def _filter(vectors: np.ndarray) -> np.ndarray:
