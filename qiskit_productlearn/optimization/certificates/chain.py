@@ -88,12 +88,12 @@ def find_chain_certificate(
     costs = [ROUND_STEPS * step_seconds(shapes, window) for window in windows]
     if not chain.reaches_optimum or MIN_ROUNDS * costs[0] > seconds:
         return None
-    budget = _Budget(tolerance, seconds, overtime)
+    budget = _WorkBudget(tolerance, seconds, overtime)
     gap, links = math.inf, None
     with threads() as spread:
         for window, (cost, wider_cost) in enumerate(itertools.pairwise([*costs, math.inf])):
             loss = ChainLoss(chain, window, spread if _threaded(shapes, window) else in_turn)
-            search = _Search(loss, budget, cost)
+            search = _WindowSearch(loss, budget, cost)
             over = search.run(wider_cost)
             if search.gap < gap:
                 gap, links = search.gap, loss.links(search.best)
@@ -103,7 +103,7 @@ def find_chain_certificate(
 
 
 @dataclass
-class _Budget:
+class _WorkBudget:
     """What is asked, and the work so far. That comes from a model, so that results repeat."""
 
     tolerance: float
@@ -116,10 +116,10 @@ class _Budget:
         return self.seconds - self.spent
 
 
-class _Search:
+class _WindowSearch:
     """The descent for one window, whose rounds take ``cost`` seconds each."""
 
-    def __init__(self, loss: ChainLoss, budget: _Budget, cost: float) -> None:
+    def __init__(self, loss: ChainLoss, budget: _WorkBudget, cost: float) -> None:
         self._loss, self._budget, self._cost = loss, budget, cost
         self._settling_cost = SETTLING_ROUNDS * cost
         self._descent = ConjugateGradients(loss, loss.start(), loss.spread)

@@ -62,16 +62,16 @@ class ChainLoss:
         alike = defaultdict(list)
         for site in range(window, len(chain.dims)):
             alike[chain.operators[site].shape, *chain.dims[site - window : site + 1]].append(site)
-        self._batches: list[_Batch] = []
+        self._stacks: list[_SiteStack] = []
         sums = functools.cache(lambda dims: PackedSum(dims, window_cuts(window)))
         for sites in alike.values():
             digits = chain.dims[sites[0] - window : sites[0] + 1][::-1]
             transposed = sums((len(chain.gauges[sites[0] + 1]), *digits))
             count = max(1, BATCH_ENTRIES // (2**window * transposed.size**2))
             for first in range(0, len(sites), count):
-                start = self._batches[-1].end if self._batches else 0
-                batch = _Batch(chain, window, sites[first : first + count], transposed, start)
-                self._batches.append(batch)
+                start = self._stacks[-1].end if self._stacks else 0
+                stack = _SiteStack(chain, window, sites[first : first + count], transposed, start)
+                self._stacks.append(stack)
         # Each site's R, and what the next site's residual adds to the gradient by it.
         first_bound = functools.reduce(sandwich, chain.operators[:window], np.eye(1, dtype="F"))
         self._bounds = {window - 1: first_bound}
@@ -79,59 +79,59 @@ class ChainLoss:
         self._concessions = 0
 
     def start(self) -> np.ndarray:
-        rng, point = np.random.default_rng(0), np.empty(self._batches[-1].end, np.complex64)
-        for batch in self._batches:
-            batch.start(point, rng)
+        rng, point = np.random.default_rng(0), np.empty(self._stacks[-1].end, np.complex64)
+        for stack in self._stacks:
+            stack.start(point, rng)
         self.rescale(point)
         return point.view(np.float32)
 
     def gradient(self, point: np.ndarray, out: np.ndarray) -> float:
         self._place(point)
-        losses = self.spread(lambda b: b.descend(self._bounds, self._pulls, out), self._batches)
-        self.spread(lambda batch: batch.pull_roots(self._pulls, out), self._batches)
+        losses = self.spread(lambda b: b.descend(self._bounds, self._pulls, out), self._stacks)
+        self.spread(lambda stack: stack.pull_roots(self._pulls, out), self._stacks)
         return sum(losses)
 
     def precondition(self, gradient: np.ndarray, out: np.ndarray) -> None:
-        self.spread(lambda batch: batch.precondition(gradient, out), self._batches)
+        self.spread(lambda stack: stack.precondition(gradient, out), self._stacks)
 
     def rescale(self, point: np.ndarray) -> None:
         """Fit the preconditioner to this point."""
-        self.spread(lambda batch: batch.rescale(point), self._batches)
+        self.spread(lambda stack: stack.rescale(point), self._stacks)
 
     def remember(self, point: np.ndarray) -> None:
         """Add part of the residuals to all later ones: an augmented Lagrangian's multipliers."""
         self._place(point)
-        self.spread(lambda batch: batch.remember(self._bounds), self._batches)
+        self.spread(lambda stack: stack.remember(self._bounds), self._stacks)
 
     def excess(self, point: np.ndarray) -> float:
         """Σ ln λ if only the worst direction of each residual counted: at most :meth:`gap`."""
         self._place(point)
-        return sum(self.spread(lambda batch: batch.excess(self._bounds), self._batches))
+        return sum(self.spread(lambda stack: stack.excess(self._bounds), self._stacks))
 
     def concede(self, share: float) -> None:
         """Raise the levels by this share of the latest :meth:`excess`; the multipliers fade."""
-        for batch in self._batches:
-            batch.levels += share * batch.excesses
-            batch.multipliers *= MULTIPLIER_FADING
+        for stack in self._stacks:
+            stack.levels += share * stack.excesses
+            stack.multipliers *= MULTIPLIER_FADING
         self._concessions += 1
 
     def insist(self) -> None:
         """Take back all that was conceded."""
-        for batch in self._batches:
-            batch.levels[:] = 1
-            batch.multipliers /= MULTIPLIER_FADING**self._concessions
+        for stack in self._stacks:
+            stack.levels[:] = 1
+            stack.multipliers /= MULTIPLIER_FADING**self._concessions
         self._concessions = 0
 
     def gap(self, point: np.ndarray) -> float:
         """Σ ln λ: how far ln of the bound lies above ln F of the best product state."""
         self._place(point)
-        return sum(self.spread(lambda batch: batch.gap(self._bounds), self._batches))
+        return sum(self.spread(lambda stack: stack.gap(self._bounds), self._stacks))
 
     def links(self, point: np.ndarray) -> Links:
         """The certificate for the chain as it was given."""
         self._place(point)
         chain, window, cuts = self.chain, self.window, window_cuts(self.window)
-        factors = {s: v for b in self._batches for s, v in zip(b.sites, b.factors, strict=True)}
+        factors = {s: v for b in self._stacks for s, v in zip(b.sites, b.factors, strict=True)}
         links = []
         for site in sorted(factors):
             sites = range(site - window, site + 1)
@@ -144,10 +144,10 @@ class ChainLoss:
         return links
 
     def _place(self, point: np.ndarray) -> None:
-        self.spread(lambda batch: batch.place(point, self._bounds), self._batches)
+        self.spread(lambda stack: stack.place(point, self._bounds), self._stacks)
 
 
-class _Batch:
+class _SiteStack:
     """Sites of one shape, whose arrays are stacked."""
 
     def __init__(
