@@ -102,7 +102,7 @@ def test_chains_with_ties_and_exact_zeros_get_a_true_bound(make):
 
 def test_threads_change_no_bit_of_the_certificate(monkeypatch):
     monkeypatch.setattr(chain, "THREADED_SECONDS", 0)
-    monkeypatch.setattr(chain_loss, "BATCH_ENTRIES", 1)
+    monkeypatch.setattr(chain_loss, "STACK_ENTRIES", 1)
     monkeypatch.setattr(conjugate, "PIECE", 500)
     tensors, optimum, vectors = solved(*CHAINS[0])
     bounds = set()

@@ -42,7 +42,7 @@ PACES, DAMPER = (0.38, 0.68, 0.9), 0.05
 # Dropping them at once undoes some of their work.
 MULTIPLIER_GAIN, MULTIPLIER_FADING = 0.5, 0.3
 # Sites are stacked until their cuts' matrices have this many entries, which fit the cache.
-BATCH_ENTRIES = 2**16
+STACK_ENTRIES = 2**16
 
 # For each site after the window's first filling: R, and the cuts with their V_S.
 Links = list[tuple[np.ndarray, list[tuple[Cut, np.ndarray]]]]
@@ -67,7 +67,7 @@ class ChainLoss:
         for sites in alike.values():
             digits = chain.dims[sites[0] - window : sites[0] + 1][::-1]
             transposed = sums((len(chain.gauges[sites[0] + 1]), *digits))
-            count = max(1, BATCH_ENTRIES // (2**window * transposed.size**2))
+            count = max(1, STACK_ENTRIES // (2**window * transposed.size**2))
             for first in range(0, len(sites), count):
                 start = self._stacks[-1].end if self._stacks else 0
                 stack = _SiteStack(chain, window, sites[first : first + count], transposed, start)
@@ -87,7 +87,7 @@ class ChainLoss:
 
     def gradient(self, point: np.ndarray, out: np.ndarray) -> float:
         self._place(point)
-        losses = self.spread(lambda b: b.descend(self._bounds, self._pulls, out), self._stacks)
+        losses = self.spread(lambda s: s.descend(self._bounds, self._pulls, out), self._stacks)
         self.spread(lambda stack: stack.pull_roots(self._pulls, out), self._stacks)
         return sum(losses)
 
@@ -131,7 +131,7 @@ class ChainLoss:
         """The certificate for the chain as it was given."""
         self._place(point)
         chain, window, cuts = self.chain, self.window, window_cuts(self.window)
-        factors = {s: v for b in self._stacks for s, v in zip(b.sites, b.factors, strict=True)}
+        factors = {i: v for s in self._stacks for i, v in zip(s.sites, s.factors, strict=True)}
         links = []
         for site in sorted(factors):
             sites = range(site - window, site + 1)
@@ -153,20 +153,17 @@ class _SiteStack:
     def __init__(
         self, chain: GaugedChain, window: int, sites: list[int], transposed: PackedSum, start: int
     ) -> None:
-        def stacked(values: Sequence[np.ndarray], kind: type = np.complex64) -> np.ndarray:
-            return np.array(values).astype(kind)
-
         def on_window(vectors: Sequence[np.ndarray], site: int) -> np.ndarray:
             return functools.reduce(np.kron, vectors[site + 1 - window : site + 1], np.ones(1))
 
         self.sites, self._transposed, size = sites, transposed, transposed.size
         self._plain = PackedSum((size,), [()])
-        self._operators = stacked([chain.operators[site] for site in sites])
+        self._operators = np.array([chain.operators[site] for site in sites])
         self._adjoints = np.ascontiguousarray(self._operators.conj().mT)
-        self._oldest = stacked([chain.identities[site - window] for site in sites], np.float32)
+        self._oldest = np.array([chain.identities[site - window] for site in sites], np.float32)
         bond, width = len(chain.gauges[sites[0] + 1]), size // self._oldest.shape[1]
         identities = [on_window(chain.identities, site).repeat(bond) for site in sites]
-        self._identities = stacked(identities, np.float32)
+        self._identities = np.array(identities, np.float32)
         # The last R is the identity: all floor, with a C of zero, which no gradient moves.
         self._last = np.array(sites)[:, None] == len(chain.dims) - 1
         self._floors = np.where(self._last, 1, FLOOR).astype(np.float32) * self._identities
