@@ -19,8 +19,8 @@ from qiskit_productlearn.checkpoints.fingerprint import (
     fingerprint,
     same,
 )
-from qiskit_productlearn.compilation.compiler import NON_GATES
 from qiskit_productlearn.compilation.equivalence import same_steps
+from qiskit_productlearn.compilation.gates import NON_GATES
 from qiskit_productlearn.compilation.instructions import STANDARD_OPERATIONS, Recogniser, is_custom
 from qiskit_productlearn.compilation.preparation import PASSIVE, drop_leading_resets, tested_bits
 

@@ -28,7 +28,7 @@ from qiskit_productlearn.checkpoints.file import (
     read_lines,
 )
 from qiskit_productlearn.checkpoints.fingerprint import TOLERANCE, fingerprint, same
-from qiskit_productlearn.compilation.compiler import translate
+from qiskit_productlearn.compilation.gates import translate
 from qiskit_productlearn.protocol.batch import Batch, Experiment, Usage
 from qiskit_productlearn.protocol.run import CONSEQUENCE
 

@@ -21,6 +21,7 @@ from scipy.optimize import minimize_scalar
 
 from qiskit_productlearn._checks import check_count
 from qiskit_productlearn.circuits.dead_parts import dead_parts
+from qiskit_productlearn.circuits.ladders import hop, prepare_next, unary_state
 from qiskit_productlearn.states.mps import MatrixProductState
 from qiskit_productlearn.states.product import ProductState
 from qiskit_productlearn.states.qubits import random_vectors
@@ -100,7 +101,7 @@ def trap(n: int) -> QuantumCircuit:
         rest = n - 1 - qubit
         even = math.atan2(sin[1] * sin[rest], cos[1] * cos[rest])
         odd = math.atan2(cos[1] * sin[rest], sin[1] * cos[rest])
-        _prepare_next(circuit, qubit, even, odd)
+        prepare_next(circuit, qubit, even, odd)
         circuit.cx(qubit + 1, qubit)
     circuit.ry(math.pi / 4, range(n))
     return circuit
@@ -232,7 +233,7 @@ def symmetric(n: int, amplitudes: ArrayLike) -> QuantumCircuit:
     if not np.isfinite(values).all() or not values.any():
         raise ValueError("amplitudes must be finite and not all zero")
     top = int(np.flatnonzero(values)[-1])
-    circuit = _unary(n, values[: top + 1])
+    circuit = unary_state(n, values[: top + 1])
     # The ones still to be placed stand in a row from `first` on. Of k ones and m qubits left,
     # `first` keeps its one with chance k/m; otherwise the zero behind the row moves to its front.
     for first in range(n - 1):
@@ -240,7 +241,7 @@ def symmetric(n: int, amplitudes: ArrayLike) -> QuantumCircuit:
         longest = min(top, left - 1)
         for k in range(longest, 0, -1):
             angle = math.acos(math.sqrt(k / left))
-            _hop(circuit, first + k - 1, angle, fully_if_followed=k < longest)
+            hop(circuit, first + k - 1, angle, fully_if_followed=k < longest)
     return circuit
 
 
@@ -458,50 +459,6 @@ def ising_optimum(n: int, h: float) -> float:
     # The loss is convex, but the bounded search never tries the end point.
     inside = minimize_scalar(loss, bounds=(0, 1), method="bounded", options={"xatol": 1e-12})
     return math.exp(-min(inside.fun, loss(0)))
-
-
-def _unary(n: int, amplitudes: np.ndarray) -> QuantumCircuit:
-    """Σₖ amplitudes[k]·|first k qubits are 1⟩."""
-    circuit = QuantumCircuit(n, name="symmetric", global_phase=np.angle(amplitudes[0]))
-    for qubit in range(len(amplitudes) - 1):
-        angle = math.atan2(np.linalg.norm(amplitudes[qubit + 1 :]), abs(amplitudes[qubit]))
-        if amplitudes[:qubit].any():
-            _prepare_next(circuit, qubit - 1, 0, angle)
-        else:
-            circuit.ry(2 * angle, qubit)
-        if phase := np.angle(amplitudes[qubit + 1]) - np.angle(amplitudes[qubit]):
-            circuit.p(phase, qubit)
-    return circuit
-
-
-def _prepare_next(circuit: QuantumCircuit, qubit: int, if_zero: float, if_one: float) -> None:
-    """Take the next qubit from |0⟩ to (cos, sin) of an angle that ``qubit`` selects."""
-    circuit.ry(if_zero - if_one + math.pi / 2, qubit + 1)
-    circuit.cx(qubit, qubit + 1)
-    circuit.ry(if_zero + if_one - math.pi / 2, qubit + 1)
-
-
-def _hop(circuit: QuantumCircuit, qubit: int, angle: float, *, fully_if_followed: bool) -> None:
-    """Turn "1 here, 0 next" towards "0 here, 1 next": by π/2 if a 1 follows and that is asked."""
-    here, following, third = qubit, qubit + 1, qubit + 2
-    if not fully_if_followed:
-        circuit.h(following)
-        circuit.cx(following, here)
-        circuit.ry(-angle, [here, following])
-        circuit.cx(following, here)
-        circuit.h(following)
-        return
-    mean, half_difference = (angle + math.pi / 2) / 2, (angle - math.pi / 2) / 2
-    circuit.cx(following, here)
-    for turn, control in (
-        (mean, here),
-        (-mean, third),
-        (-half_difference, here),
-        (half_difference, third),
-    ):
-        circuit.ry(turn, following)
-        circuit.cx(control, following)
-    circuit.cx(following, here)
 
 
 def _named(name: str, circuit: QuantumCircuit) -> QuantumCircuit:

@@ -18,13 +18,13 @@ from qiskit.circuit.library import CXGate, SwapGate, XGate
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from qiskit_productlearn.compilation.compiler import STANDARD_GATES, translate
 from qiskit_productlearn.compilation.conditions import (
     UntabulatedError,
     assignments,
     branches,
     leaves,
 )
+from qiskit_productlearn.compilation.gates import STANDARD_GATES, translate
 from qiskit_productlearn.compilation.preparation import PASSIVE, blank_circuit
 
 # Qubits are reordered for an MPS only if that shortens the gates to this share of their length.

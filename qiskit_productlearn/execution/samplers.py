@@ -25,7 +25,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from qiskit_productlearn._internals import aer, qiskit, runtime
-from qiskit_productlearn.compilation.compiler import Twirled
+from qiskit_productlearn.compilation.gates import Twirled
 from qiskit_productlearn.execution.faults import is_a
 from qiskit_productlearn.execution.limits import MAX_JOB_SHOTS, stated_limits
 from qiskit_productlearn.execution.providers import ProviderSampler, fetcher, has_memory, stand_in

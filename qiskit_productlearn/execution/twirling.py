@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qiskit_productlearn.compilation.compiler import Twirled
+from qiskit_productlearn.compilation.gates import Twirled
 from qiskit_productlearn.protocol.batch import Batch
 
 # Runtime's rule where the options say "auto": the most randomisations, and the fewest shots of one.

@@ -15,7 +15,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import Initialize
 
 from qiskit_productlearn._parallel import Shared
-from qiskit_productlearn.compilation.compiler import STANDARD_GATES, Pub, Segment, translate
+from qiskit_productlearn.compilation.compiler import Pub, Segment
+from qiskit_productlearn.compilation.gates import STANDARD_GATES, translate
 from qiskit_productlearn.compilation.operations import (
     Op,
     is_unitary,

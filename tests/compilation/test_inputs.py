@@ -16,7 +16,7 @@ from qiskit.quantum_info import (
 from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2
 
-from qiskit_productlearn.compilation.compiler import STANDARD_GATES
+from qiskit_productlearn.compilation.gates import STANDARD_GATES
 from qiskit_productlearn.execution.source import StateSource
 from qiskit_productlearn.protocol.batch import Experiment
 from tests.support import Spy, assert_state, bases, chain, marginal, measure, skip_before

@@ -24,15 +24,10 @@ from qiskit_productlearn.checkpoints.file import CheckpointError, Line, compress
 from qiskit_productlearn.checkpoints.fingerprint import Fingerprint, fingerprint
 from qiskit_productlearn.checkpoints.journal import MAX_CIRCUIT_BYTES, Journal
 from qiskit_productlearn.compilation import device
-from qiskit_productlearn.compilation.compiler import (
-    STANDARD_GATES,
-    Compiler,
-    Segment,
-    compile_preparation,
-    routed_target,
-    translate,
-)
+from qiskit_productlearn.compilation.compiler import Compiler, Segment, compile_preparation
 from qiskit_productlearn.compilation.coupling import is_routed, shared_gates
+from qiskit_productlearn.compilation.gates import STANDARD_GATES, translate
+from qiskit_productlearn.compilation.layout import routed_target
 from qiskit_productlearn.compilation.plugins import ProviderPasses
 from qiskit_productlearn.compilation.preparation import STANDARD_OPERATIONS, prepare
 from qiskit_productlearn.execution.faults import ExecutionError, is_a

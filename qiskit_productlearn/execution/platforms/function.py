@@ -12,7 +12,8 @@ from qiskit import QuantumCircuit
 from qiskit_productlearn.checkpoints.file import Line
 from qiskit_productlearn.checkpoints.fingerprint import fingerprint
 from qiskit_productlearn.checkpoints.journal import Journal
-from qiskit_productlearn.compilation.compiler import STANDARD_GATES, Compiler, Pub, Segment
+from qiskit_productlearn.compilation.compiler import Compiler, Pub, Segment
+from qiskit_productlearn.compilation.gates import STANDARD_GATES
 from qiskit_productlearn.execution.faults import BadReturnError
 from qiskit_productlearn.execution.limits import MAX_JOB_SHOTS
 from qiskit_productlearn.execution.platforms.interface import Platform

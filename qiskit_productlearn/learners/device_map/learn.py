@@ -10,9 +10,9 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Clifford, StabilizerState
 
 from qiskit_productlearn.circuits.noiseless import without_noise
-from qiskit_productlearn.compilation.compiler import routed_target
 from qiskit_productlearn.compilation.coordinates import chip_coordinates
 from qiskit_productlearn.compilation.coupling import is_routed, shared_gates
+from qiskit_productlearn.compilation.layout import routed_target
 from qiskit_productlearn.compilation.preparation import prepare
 from qiskit_productlearn.data.shots import Shots
 from qiskit_productlearn.estimation.checks.gate import check_shots
