@@ -79,7 +79,8 @@ def chains(quick):
 
     cases = [(*family(name), 100, 1) for name in ("critical ising", "xy", "heisenberg")]
     cases += [(*family(name), 100, 3) for name in ("efficient_su2", "brickwork", "quench")]
-    cases += [(*random(4), 100, 3), (*random(6), 50, 2), (*random(8), 50, 1), (*random(8), 100, 1)]
+    cases += [(*random(4), 100, 3), (*random(6), 50, 2), (*random(6), 100, 1)]
+    cases += [(*random(8), 50, 2), (*random(8), 100, 1)]
     for name, draw, n, count in [(*random(2), 15, 1)] if quick else cases:
         options = {"certify": True, "tolerance": math.expm1(SITE_GAP * n)}
         runs = [wall_timed(draw(n, s), seed=s, **options) for s in seeds(count)]

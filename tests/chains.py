@@ -10,7 +10,8 @@ from qiskit_productlearn.tensors.canonical import right_canonical
 from tests.exact import best_product_state
 
 # The levels of each site, the bond, and the hidden levels that make the state mixed.
-CHAINS = [((2,) * 6, 3, 1), ((2, 3, 2, 3, 2), 3, 1), ((2, 2, 3, 2), 2, 2)]
+# The last has bonds that span one tile and two.
+CHAINS = [((2,) * 6, 3, 1), ((2, 3, 2, 3, 2), 3, 1), ((2, 2, 3, 2), 2, 2), ((3, 3, 2, 2), 9, 2)]
 
 
 def random_chain(dims, bond, hidden, seed):

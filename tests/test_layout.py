@@ -69,6 +69,11 @@ def test_code_for_older_files_is_imported_only_for_them():
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
 
 
+def test_numba_is_imported_only_for_the_search_of_a_chain():
+    code = "import sys\nfrom qiskit_productlearn import *\nassert 'numba' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
 def test_the_synthesis_plugin_leaves_the_rest_unimported():
     code = (
         "import sys, qiskit_productlearn.circuits.encoder_synthesis\n"

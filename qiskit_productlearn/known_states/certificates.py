@@ -12,7 +12,7 @@ import numpy as np
 
 from qiskit_productlearn._parallel import Shared
 from qiskit_productlearn.known_states.upper_bounds import Bound, entangled_first, widen
-from qiskit_productlearn.optimization.certificates import chain, dense
+from qiskit_productlearn.optimization.certificates import chain_shapes, dense
 from qiskit_productlearn.optimization.landscapes.base import Landscape
 from qiskit_productlearn.optimization.landscapes.chain import ChainLandscape, TracedChainLandscape
 from qiskit_productlearn.optimization.landscapes.dense import (
@@ -164,11 +164,12 @@ def _along_chain(
     lost = 2 * float(np.logaddexp(0, log_distance - summit.log_fidelity / 2))
     if kept is None or summit.log_fidelity + lost >= known.log_value:
         return
+    # The search needs Numba, which is slow to import.
+    from qiskit_productlearn.optimization.certificates import chain
+
     optima = [each.vectors for each in ties(landscape, summit, np.random.default_rng(0))]
     goal = max(tolerance - lost, lost / 4)
-    if lost > chain.TIGHT_GAP * len(kept):
-        overtime = 0.0
-    links = chain.find_chain_certificate(kept, optima, goal, seconds, overtime)
+    links = chain.find_chain_certificate(kept, optima, goal, seconds, overtime, lost)
     if links is not None:
         amplitude = np.logaddexp(checked_chain_bound(kept, links) / 2, log_distance)
         yield Bound(2 * float(amplitude), "chain")
@@ -181,7 +182,7 @@ def _truncated(
 
     def seconds_at(bond: int) -> float:
         shapes = [(min(bond, len(t)), *t.shape[1:3], min(bond, t.shape[3])) for t in tensors]
-        return CHAIN_STEPS * chain.step_seconds(shapes, 0)
+        return CHAIN_STEPS * chain_shapes.step_seconds(shapes, 0)
 
     widest = max(len(tensor) for tensor in tensors)
     if not (bond := bisect.bisect(range(1, widest + 1), seconds, key=seconds_at)):

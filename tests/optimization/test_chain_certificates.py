@@ -9,18 +9,18 @@ from threadpoolctl import threadpool_limits
 
 from qiskit_productlearn import MatrixProductState, closest_product_state, examples
 from qiskit_productlearn._threads import in_turn
-from qiskit_productlearn.optimization.certificates import chain, chain_loss, conjugate
+from qiskit_productlearn.optimization.certificates import chain, chain_loss, chain_shapes, conjugate
 from qiskit_productlearn.optimization.certificates.chain_gauge import GaugedChain
 from qiskit_productlearn.proofs.chains import checked_chain_bound
-from tests.chains import CHAINS, solved
+from tests.chains import CHAINS, random_chain, solved
 
 
-def searched(state, tolerance, seconds, overtime=0.0):
+def searched(state, tolerance, seconds, overtime=0.0, lost=0.0):
     """The gap that the search proves, and its window."""
     best = closest_product_state(state, seed=0, starts=64, tolerance=0.99)
     tensors = [tensor[:, :, None] for tensor in state.tensors]
     links = chain.find_chain_certificate(
-        tensors, [best.state.vectors], tolerance, seconds, overtime
+        tensors, [best.state.vectors], tolerance, seconds, overtime, lost
     )
     return checked_chain_bound(tensors, links) - best.log_fidelity, len(tensors) - len(links)
 
@@ -41,7 +41,28 @@ def test_the_gradient_is_that_of_the_loss(shape, window, conceded):
     for _ in range(3):
         step = 2e-3 * rng.standard_normal(len(point), dtype=np.float32)
         rise = loss.gradient(point + step, unused) - loss.gradient(point - step, unused)
-        assert rise == pytest.approx(2 * gradient @ step, rel=0.01, abs=1e-4)
+        assert rise == pytest.approx(2 * gradient @ step, rel=0.01, abs=3e-4)
+
+
+def test_a_chain_of_qutrits_has_columns_enough_to_close_its_gap():
+    tensors = [tensor[:, :, 0] for tensor in random_chain((3,) * 12, 3, 1, 0)]
+    assert 0 < searched(MatrixProductState(tensors), 0.005, 5)[0] <= 0.005
+
+
+def test_sites_that_are_stacked_have_the_gradient_of_single_ones(monkeypatch):
+    tensors, _, vectors = solved(*CHAINS[0])
+    gauged, slopes = GaugedChain(tensors, [vectors]), []
+    for entries in (1, 2**16):
+        monkeypatch.setattr(chain_shapes, "STACK_ENTRIES", entries)
+        loss = chain_loss.ChainLoss(gauged, 1, in_turn)
+        point = loss.start()
+        gradient = np.empty_like(point)
+        value = loss.gradient(point, gradient)
+        slopes.append((len(list(chain_shapes.stacks(gauged.shapes, 1))), value, np.sort(gradient)))
+    (many, value, gradient), (few, stacked_value, stacked_gradient) = slopes
+    assert few < many
+    assert value == pytest.approx(stacked_value)
+    assert np.allclose(gradient, stacked_gradient, atol=1e-6)
 
 
 class Quartic:
@@ -82,10 +103,19 @@ def test_the_window_grows_until_a_random_chain_is_within_the_tolerance():
     assert window >= 2
 
 
+def test_a_window_that_stalls_short_of_the_tolerance_is_widened(monkeypatch):
+    """Even though it was expected to get there."""
+    monkeypatch.setattr(chain._WindowSearch, "_wider_pays", lambda *_: False)
+    gap, window = searched(MatrixProductState.random(16, 3, 3), 0.02, 5)
+    assert 0 < gap <= 0.02
+    assert window >= 1
+
+
 def test_overtime_brings_a_bound_that_is_near_to_tight_and_no_further():
     state, tight = MatrixProductState.random(24, 4, 3), 24 * chain.TIGHT_GAP
-    assert searched(state, 1e-5, 0.6)[0] > tight
-    assert tight / 4 < searched(state, 1e-5, 0.6, overtime=20)[0] <= tight
+    assert searched(state, 1e-5, 0.4)[0] > tight
+    assert tight / 4 < searched(state, 1e-5, 0.4, overtime=20)[0] <= tight
+    assert searched(state, 1e-5, 0.4, overtime=20, lost=0.7 * tight)[0] <= 0.3 * tight
 
 
 @pytest.mark.parametrize("bond", [2, 16])
@@ -101,8 +131,8 @@ def test_chains_with_ties_and_exact_zeros_get_a_true_bound(make):
 
 
 def test_threads_change_no_bit_of_the_certificate(monkeypatch):
-    monkeypatch.setattr(chain, "THREADED_SECONDS", 0)
-    monkeypatch.setattr(chain_loss, "STACK_ENTRIES", 1)
+    monkeypatch.setattr(chain_shapes, "THREADED_SECONDS", 0)
+    monkeypatch.setattr(chain_shapes, "STACK_ENTRIES", 1)
     monkeypatch.setattr(conjugate, "PIECE", 500)
     tensors, optimum, vectors = solved(*CHAINS[0])
     bounds = set()

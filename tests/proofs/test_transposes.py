@@ -40,34 +40,17 @@ def test_a_transposed_product_state_is_the_product_with_conjugated_sites():
 
 
 @pytest.mark.parametrize(("group", "kept"), [(2**16, 2**24), (1200, 2**24), (1, 0)])
-def test_the_fast_sum_and_its_gradient_match_the_plain_ones(group, kept, monkeypatch):
+@pytest.mark.parametrize("chosen", [[(0,), (1,), (0, 1)], [(), (2,), (1, 2)]])
+def test_the_fast_sum_and_its_gradient_match_the_plain_ones(group, kept, chosen, monkeypatch):
     monkeypatch.setattr(cuts, "GROUP_ENTRIES", group)
     monkeypatch.setattr(cuts, "MAX_KEPT_ENTRIES", kept)
-    dims, chosen = (2, 3, 4), [(0,), (1,), (0, 1)]
+    dims = (2, 3, 4)
     factors, matrix = random_vectors(np.random.default_rng(0), 3, 24, 2), indefinite(dims, 0)
     fast, pairs = cuts.TransposedSum(dims, chosen), list(zip(chosen, factors, strict=True))
     plain = matrix + sum(partial_transpose(v @ v.conj().T, dims, cut) for cut, v in pairs)
     assert np.allclose(fast.add_to(matrix, factors), plain)
     gradients = [2 * partial_transpose(matrix, dims, cut) @ v for cut, v in pairs]
     assert np.allclose(fast.gradient(matrix, factors), gradients)
-
-
-@pytest.mark.parametrize("group", [1, 2**16])
-@pytest.mark.parametrize("chosen", [[(1,), (1, 2), (2,)], [(0, 2)], [()]])
-def test_the_packed_sum_is_the_plain_one(monkeypatch, group, chosen):
-    monkeypatch.setattr(cuts, "GROUP_ENTRIES", group)
-    dims, rng = (3, 2, 4), np.random.default_rng(0)
-    factors = random_vectors(rng, 2, len(chosen), 24, 3)
-    matrices = np.array([indefinite(dims, seed) for seed in range(2)])
-    fast, totals = cuts.PackedSum(dims, chosen), cuts.packed(matrices)
-    gradients = np.empty_like(factors)
-    fast.gradient(totals, factors, gradients)
-    fast.add_to(totals, factors)
-    for matrix, each, total, gradient in zip(matrices, factors, totals, gradients, strict=True):
-        pairs = list(zip(chosen, each, strict=True))
-        plain = matrix + sum(partial_transpose(v @ v.conj().T, dims, cut) for cut, v in pairs)
-        assert np.allclose(cuts.unpacked(total), plain)
-        assert np.allclose(gradient, [2 * partial_transpose(matrix, dims, c) @ v for c, v in pairs])
 
 
 @pytest.mark.parametrize("dims", DIMS)

@@ -14,12 +14,12 @@ from qiskit_productlearn.optimization.certificates.cuts import Cut
 from qiskit_productlearn.tensors.transfer import sandwich, site_operators
 
 # A bond's left side takes this power of its Schmidt weights; 0.25 would share them evenly.
-SCHMIDT_POWER = 0.15
+SCHMIDT_POWER = 0.1
 # Weights below this share of the largest are all scaled alike.
 LEAST_WEIGHT = 1e-6
 # A site's levels that no best product state uses are scaled by this. Errors near those states are
 # the slowest to go, so they should count for more.
-DAMPING = 0.87
+DAMPING = 0.9
 
 
 class GaugedChain:
@@ -34,10 +34,11 @@ class GaugedChain:
         self, tensors: Sequence[np.ndarray], optima: Sequence[Sequence[np.ndarray]]
     ) -> None:
         plain = [site_operators(tensor) for tensor in tensors]
-        self.dims = [tensor.shape[1] for tensor in tensors]
+        self.shapes = [tensor.shape for tensor in tensors]
         self.filters = [_filter(np.array(vectors)) for vectors in zip(*optima, strict=True)]
         self.identities = [np.linalg.norm(each, axis=1) ** 2 for each in self.filters]
-        self.gauges = [np.ones((1, 1)), *_gauges(plain, self.dims)]
+        self._unfilters = [np.linalg.inv(each) for each in self.filters]
+        self.gauges = [np.ones((1, 1)), *_gauges(plain, [shape[1] for shape in self.shapes])]
         self.scales: list[float] = []
         self.operators: list[np.ndarray] = []
         # What the best product state leaves on a bond from the right, at trace 1.
@@ -58,17 +59,24 @@ class GaugedChain:
         """A truncated chain may have lost the whole branch of the best product state."""
         return min(self.scales) > LEAST_WEIGHT
 
-    def restoring(self, sites: range, cut: Cut = ()) -> np.ndarray:
-        """The matrix that undoes the gauge on ``sites`` and the bond after them.
+    def identity(self, sites: range) -> np.ndarray:
+        """The diagonal of what the identity on these sites has become."""
+        return functools.reduce(np.kron, [self.identities[site] for site in sites], np.ones(1))
 
-        A V_S needs its conjugate on the sites of its cut, where the last site is digit 1.
+    def restored(self, columns: np.ndarray, sites: range, cut: Cut = ()) -> np.ndarray:
+        """``columns`` with the gauge undone on ``sites`` and on the bond after them.
+
+        A V_S needs the conjugate gauge on the sites of its cut, where the last site is digit 1.
         """
-        inverses = [np.linalg.inv(self.filters[site]) for site in sites]
-        matrices = [
-            inverse.conj() if sites.stop - site in cut else inverse
-            for site, inverse in zip(sites, inverses, strict=True)
+        inverses = [
+            self._unfilters[site].conj() if sites.stop - site in cut else self._unfilters[site]
+            for site in sites
         ]
-        return functools.reduce(np.kron, [*matrices, self.gauges[sites.stop]])
+        restored, done = columns, 1
+        for matrix in (*inverses, self.gauges[sites.stop]):
+            restored = matrix @ restored.reshape(done, len(matrix), -1)
+            done *= len(matrix)
+        return restored.reshape(columns.shape)
 
 
 def _gauges(sites: Sequence[np.ndarray], dims: Sequence[int]) -> Iterator[np.ndarray]:

@@ -18,8 +18,11 @@ MAX_KEPT_ENTRIES = 2**24
 FEW_EIGENPAIRS = 0.12
 
 
-class _Transposes:
-    """The transposes for some cuts of sites with ``dims`` levels, site 0 being the lowest digit."""
+class TransposedSum:
+    """The sum for some cuts of sites with ``dims`` levels, site 0 being the lowest digit.
+
+    The V_S come as one (cuts, size, columns) array.
+    """
 
     def __init__(self, dims: Sequence[int], cuts: Sequence[Cut]) -> None:
         self.size = size = math.prod(dims)
@@ -35,76 +38,36 @@ class _Transposes:
         self._group = max(1, GROUP_ENTRIES // size**2)
         self._kept = list(self._build()) if len(cuts) * size**2 <= MAX_KEPT_ENTRIES else None
 
-    def _add_products(self, total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-        """Add Σ_S (left_S·right_S)^{T_S} to ``total``. All may have leading axes."""
+    def add_to(self, matrix: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """``matrix`` plus the sum."""
+        total, adjoints = matrix.copy(), np.ascontiguousarray(factors.conj().mT)
         for part, table in self._kept or self._build():
-            terms = self._take(left[..., part, :, :] @ right[..., part, :, :], table)
-            total += terms[..., 0, :, :] if len(table) == 1 else terms.sum(axis=-3)
+            terms = self._take(factors[part] @ adjoints[part], table)
+            total += terms[0] if len(table) == 1 else terms.sum(axis=0)
+        return total
 
-    def _of(self, matrix: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Groups of cuts, each with the (..., cuts, size, size) transposes of ``matrix``."""
-        matrix = matrix[..., None, :, :]
+    def gradient(self, weights: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The gradient by the V_S of tr(``weights``·sum), which is 2·``weights``^{T_S}·V_S."""
+        result = np.empty_like(factors)
+        for part, transposes in self.transposes(weights):
+            np.matmul(transposes, factors[part], out=result[part])
+        return 2 * result
+
+    def transposes(self, matrix: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Groups of cuts, each with the (cuts, size, size) transposes of ``matrix``."""
         for part, table in self._kept or self._build():
-            copies = matrix if len(table) == 1 else matrix.repeat(len(table), axis=-3)
+            copies = matrix[None] if len(table) == 1 else matrix[None].repeat(len(table), axis=0)
             yield part, self._take(copies, table)
 
     def _take(self, matrices: np.ndarray, table: np.ndarray) -> np.ndarray:
-        if self._run == self.size:  # No site is transposed.
-            return matrices
-        runs = matrices.reshape(-1, table.size, self._run)
-        return runs.take(table, axis=1, mode="wrap").reshape(matrices.shape)
+        runs = matrices.reshape(table.size, self._run)
+        return runs.take(table, axis=0, mode="wrap").reshape(matrices.shape)
 
     def _build(self) -> Iterator[tuple[slice, np.ndarray]]:
         for first in range(0, len(self._rows), self._group):
             part = slice(first, first + self._group)
             offsets = np.arange(len(self._rows[part]))[:, None] * (self.size**2 // self._run)
             yield part, (self._rows[part] + offsets)[:, :, None] + self._columns[part, None]
-
-
-class TransposedSum(_Transposes):
-    """The sum, for the (cuts, size, columns) array of the V_S."""
-
-    def add_to(self, matrix: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """``matrix`` plus the sum."""
-        total = matrix.copy()
-        self._add_products(total, factors, np.ascontiguousarray(factors.conj().mT))
-        return total
-
-    def gradient(self, weights: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """The gradient by the V_S of tr(``weights``·sum), which is 2·``weights``^{T_S}·V_S."""
-        result = np.empty_like(factors)
-        for part, transposes in self._of(weights):
-            np.matmul(transposes, factors[part], out=result[part])
-        return 2 * result
-
-
-class PackedSum(_Transposes):
-    """The same for a batch of :func:`packed` matrices, which halves the memory that is moved."""
-
-    def add_to(self, total: np.ndarray, factors: np.ndarray) -> None:
-        """Add the sum to ``total``, in place."""
-        right = np.ascontiguousarray(_reals(factors).mT)
-        self._add_products(total, _reals((1 - 1j) * factors), right)
-
-    def gradient(self, weights: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
-        """Write the gradient of tr(``weights``·sum) to ``out``."""
-        plus, minus = _reals((1 + 1j) * factors), _reals((1 - 1j) * factors)
-        for part, transposes in self._of(weights):
-            products = transposes @ plus[:, part], transposes.mT @ minus[:, part]
-            np.add(*products, out=_reals(out)[:, part])
-
-
-def packed(hermitian: np.ndarray) -> np.ndarray:
-    """Re H + Im H, a real matrix that keeps H's inner products and its partial transposes."""
-    return hermitian.real + hermitian.imag
-
-
-def unpacked(matrix: np.ndarray) -> np.ndarray:
-    return (0.5 + 0.5j) * matrix + (0.5 - 0.5j) * matrix.mT
-
-
-def _reals(array: np.ndarray) -> np.ndarray:
-    return array.view(array.real.dtype)
 
 
 def eigenpairs_above(
